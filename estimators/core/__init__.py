@@ -1,0 +1,1 @@
+"""Inference shared by every method: cluster scores in, intervals and tests out."""

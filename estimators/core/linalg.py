@@ -1,0 +1,61 @@
+"""Rank decisions, made in one place and on a scale-free footing."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+CUTOFF = 1e-10
+
+
+class SingularError(ArithmeticError):
+    """The equations do not determine some terms, whose positions are in ``terms``."""
+
+    def __init__(self, terms: Iterable[int]) -> None:
+        self.terms = [int(term) for term in terms]
+        super().__init__(f"the equations do not determine terms {self.terms}")
+
+
+def pseudo_inverse(matrix: np.ndarray, diagonal: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Generalised inverse of positive semi-definite matrices, whatever the units of their terms.
+
+    Parameters
+    ----------
+    matrix : ndarray of shape (..., terms, terms)
+    diagonal : ndarray of shape (..., terms), optional
+        The size against which each term is judged; by default the matrix's own diagonal. A matrix
+        made by subtraction needs the diagonal from before it, or rounding would pass for data.
+
+    Returns
+    -------
+    inverse : ndarray of shape (..., terms, terms)
+    undetermined : boolean ndarray of shape (..., terms)
+        The terms that take part in a null direction.
+    """
+    if diagonal is None:
+        diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    values, vectors = np.linalg.eigh(matrix * scale[..., :, None] * scale[..., None, :])
+    null = values <= CUTOFF * np.maximum(values[..., -1:], 1)
+    undetermined = (vectors**2 * null[..., None, :]).sum(axis=-1) > 1e-8
+    vectors = vectors * scale[..., :, None]
+    inverse = (vectors / np.where(null, np.inf, values)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+    return inverse, undetermined
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """Inverse of a square matrix that need not be symmetric.
+
+    Raises
+    ------
+    SingularError
+        Naming the columns that take part in a null direction.
+    """
+    rows = np.abs(matrix).max(axis=1)
+    scaled = matrix / np.where(rows > 0, rows, 1)[:, None]
+    columns = np.abs(scaled).max(axis=0)
+    scaled = scaled / np.where(columns > 0, columns, 1)
+    _, values, right = np.linalg.svd(scaled)
+    null = values <= 1e-12 * values[0]
+    if null.any():
+        raise SingularError(np.flatnonzero((right[null] ** 2).sum(axis=0) > 1e-8))
+    return np.linalg.inv(scaled) / columns[:, None] / rows

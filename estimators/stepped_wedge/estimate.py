@@ -1,0 +1,105 @@
+"""The estimator of Lyu and Wang: adjust, solve the moments, and hand the scores to the core."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from estimators.core.inference import Inference
+from estimators.core.linalg import SingularError, pseudo_inverse
+from estimators.core.sandwich import LEVERAGE_CORRECTIONS, jackknife, sandwich
+from estimators.stepped_wedge import moments, qif
+from estimators.stepped_wedge.adjustment import Adjustment
+from estimators.stepped_wedge.deletion import deleted_estimates
+from estimators.stepped_wedge.design import Design
+
+
+class Estimator:
+    """Effects by one working correlation, or by QIF over several.
+
+    Parameters
+    ----------
+    outcome : ndarray of shape (rows,)
+        Less any cross-fitted prediction.
+    covariates : ndarray of shape (rows, covariates)
+        Adjusted for linearly, with a slope in each period. There may be none.
+    bases : names from ``moments.BASES``
+
+    Attributes
+    ----------
+    effects : ndarray of shape (effects,)
+    fitted : ndarray of shape (rows,)
+        The adjustment g.
+    settled : bool
+        Whether the QIF iteration converged.
+    exact : bool
+        Whether the cell means are fitted to within rounding, which leaves no error to measure.
+    """
+
+    def __init__(
+        self, design: Design, outcome: np.ndarray, covariates: np.ndarray, bases: Sequence[str]
+    ) -> None:
+        self.design, self.bases = design, tuple(bases)
+        centre = outcome.mean()
+        self._adjustment = Adjustment(design, outcome - centre, covariates)
+        first = self._adjustment.solve()
+        if first.undetermined.any():
+            raise SingularError(np.flatnonzero(first.undetermined))
+        self.fitted = centre + self._adjustment.predict(first)
+        self._residual = outcome - self.fitted
+        self.effects, self.settled = first.effects, True
+
+        left = (
+            self._residual
+            - (design.centred() @ first.effects)[design.sequence[design.cluster], design.period]
+        )
+        self.exact = bool(np.abs(design.cell_means(left[:, None])).max() <= 1e-10 * outcome.std())
+        if self.exact:
+            self.bases = ("independence",)
+        if self.bases != ("independence",):
+            self.effects, self.settled = self._solve(*self._moments())
+
+    def inference(self, correction: str, track: Callable[[Sequence[int]], Iterable[int]] = iter) -> Inference:
+        """Standard errors under a named correction; ``track`` may wrap the jackknife's loop in a progress bar."""
+        if correction == "jackknife":
+            return jackknife(
+                self.effects, deleted_estimates(self._adjustment, self.bases, self.effects, track)
+            )
+        intercepts, slopes = self._moments()
+        scores = intercepts - slopes @ self.effects
+        if len(self.bases) == 1:
+            return sandwich(self.effects, scores, slopes.sum(axis=0), correction, slopes)
+        leverage = correction in LEVERAGE_CORRECTIONS
+        combine = qif.combination(scores, slopes, westgate=leverage)
+        shares = combine @ slopes if leverage else None
+        return sandwich(self.effects, scores @ combine.T, np.eye(len(combine)), correction, shares)
+
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        centred = self.design.centred()[self.design.sequence]
+        return (
+            moments.intercepts(self.bases, self.design, centred, self._residual),
+            moments.slopes(self.bases, self.design, centred),
+        )
+
+    def _solve(self, intercepts: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, bool]:
+        def spread(effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            scores = intercepts - slopes @ effects
+            product = scores.T @ scores
+            return product, np.diag(product)
+
+        total, slope = intercepts.sum(axis=0), slopes.sum(axis=0)
+        if len(self.bases) == 1:
+            return np.linalg.solve(slope, total), True
+        effects, settled = qif.iterate(total, slope, spread, self.effects, rounds=1000, tolerance=1e-9)
+        lost = pseudo_inverse(slope.T @ qif.weight_matrix(*spread(effects)) @ slope)[1]
+        if lost.any():
+            raise SingularError(np.flatnonzero(lost))
+        return effects, settled
+
+
+def unidentified_by(bases: Sequence[str], design: Design) -> np.ndarray:
+    """The effects that these bases cannot determine, whatever the outcomes."""
+    slope = moments.slopes([*bases, "independence"], design, design.centred()[design.sequence]).sum(axis=0)
+    effects = slope.shape[1]
+    size = np.maximum(np.abs(slope[:-effects]).max(), np.abs(slope[-effects:]).max(axis=0))
+    _, values, right = np.linalg.svd(slope[:-effects] / size, full_matrices=False)
+    return (right[values < 1e-10] ** 2).sum(axis=0) > 1e-8
