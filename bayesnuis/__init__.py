@@ -1,0 +1,21 @@
+"""Clustered trials and cohorts: Bayesian nuisance models inside cross-fitted estimating equations."""
+
+from bayesnuis import _engine  # noqa: F401
+
+# isort: split
+from bayesnuis import simulate
+from bayesnuis.analyses.stepped_wedge import stepped_wedge
+from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, FitError
+from bayesnuis.nuisance.bayes import Bayes
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bayes",
+    "BayesnuisError",
+    "BayesnuisWarning",
+    "DataError",
+    "FitError",
+    "simulate",
+    "stepped_wedge",
+]

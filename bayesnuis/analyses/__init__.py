@@ -1,0 +1,1 @@
+"""One module per public function: check, encode, fit nuisances, solve, label."""

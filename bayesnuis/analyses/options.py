@@ -1,0 +1,74 @@
+"""The keywords that every cross-fitted analysis shares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesnuis.errors import DataError, listing, show, whole_number
+from bayesnuis.notes import Notes
+from bayesnuis.nuisance.crossfit import CrossFit, cross_fit
+from bayesnuis.nuisance.interface import Learner
+from bayesnuis.tables.folds import Folds, given_folds, random_folds
+from bayesnuis.tables.labels import Labelled
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked values of ``folds``, ``repeats``, ``seed``, ``n_jobs`` and ``progress``."""
+
+    folds: int | str
+    repeats: int
+    seed: int
+    n_jobs: int
+    progress: bool | str
+
+    @classmethod
+    def read(
+        cls, folds: object, repeats: object, seed: object, n_jobs: object, progress: object
+    ) -> "Options":
+        if n_jobs == 0:
+            raise DataError("n_jobs=0 starts no workers. Give their number, or -1 for one per core.")
+        return cls(
+            folds if isinstance(folds, str) else whole_number("folds", folds, 1),
+            whole_number("repeats", repeats, 1),
+            whole_number("seed", seed, 0),
+            whole_number("n_jobs", n_jobs, -1),
+            read_progress(progress),
+        )
+
+    @property
+    def fold_column(self) -> str | None:
+        return self.folds if isinstance(self.folds, str) else None
+
+    def make_folds(
+        self, frame: pd.DataFrame, cluster: Labelled, strata: np.ndarray, stratum: str, notes: Notes
+    ) -> Folds:
+        if isinstance(self.folds, str):
+            return given_folds(frame[self.folds], cluster, strata, stratum, self.repeats, notes)
+        return random_folds(cluster, strata, self.folds, self.repeats, self.seed, notes)
+
+    def cross_fit(self, learner: Learner, folds: Folds, notes: Notes) -> CrossFit:
+        """Run the loop, and pass on what its fits have to say."""
+        fitted = cross_fit(learner, folds, self.seed, self.n_jobs, self.progress)
+        reports = [
+            (label, fit.diagnostics)
+            for fits in fitted.fits
+            for label, fit in zip(folds.labels, fits, strict=True)
+        ]
+        for remark in reports[0][1].remarks:
+            if all(remark in report.remarks for _, report in reports):
+                notes.remark(remark)
+        troubled = [(label, report.trouble) for label, report in reports if report.trouble]
+        if troubled:
+            notes.warn(
+                f"The nuisance model had trouble in fold {listing(dict.fromkeys(label for label, _ in troubled))}: "
+                f"{troubled[0][1]}. See diagnostics()."
+            )
+        return fitted
+
+
+def read_progress(progress: object) -> bool | str:
+    if isinstance(progress, bool) or (isinstance(progress, str) and progress == "auto"):
+        return progress
+    raise DataError(f'progress={show(progress)} is not available. Choose from "auto", True, False.')

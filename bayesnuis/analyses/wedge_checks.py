@@ -1,0 +1,134 @@
+"""What a stepped-wedge design can support, decided before any fitting."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesnuis.errors import DataError, choose, counted, listing, show
+from bayesnuis.notes import Notes
+from bayesnuis.tables.trial import Trial
+from estimators.core.inference import Inference
+from estimators.stepped_wedge import moments
+from estimators.stepped_wedge.adjustment import Adjustment
+from estimators.stepped_wedge.deletion import sole_supports
+from estimators.stepped_wedge.estimate import unidentified_by
+
+_FEW_CLUSTERS = 10
+
+
+@dataclass(frozen=True)
+class Support:
+    """The effects that rest on a single cluster, by that cluster's code."""
+
+    trial: Trial
+    sole: dict[int, np.ndarray]
+    adjusted: bool
+
+    @property
+    def fragile(self) -> np.ndarray:
+        return np.unique(np.concatenate([np.empty(0, dtype=np.intp), *self.sole.values()]))
+
+    def require_jackknife(self) -> None:
+        """Refuse if no effect at all would have a standard error."""
+        if len(self.fragile) == len(self.trial.design.keys):
+            covariates = ", or fewer covariates" if self.adjusted else ""
+            raise DataError(
+                f"{self._statement()}, so there is no jackknife and a sandwich error would be falsely small. "
+                f"Use data with at least two clusters per sequence, or a simpler effect structure{covariates}."
+            )
+
+    def caveats(self, inference: Inference, correction: str) -> tuple[str, ...]:
+        """The warnings that go with these standard errors."""
+        found, clusters = [], len(self.trial.cluster)
+        blank = np.flatnonzero(np.isnan(inference.std_error))
+        if self.sole:
+            result = "left blank" if set(self.fragile) <= set(blank) else "falsely small"
+            found.append(
+                f"{self._statement()}, so the standard error is {result} there and for the average. "
+                "Use average(weights) with zero weight there, or a simpler effect structure."
+            )
+        if others := sorted(set(blank) - set(self.fragile)):
+            found.append(
+                f"One cluster has so much leverage that small_sample={show(correction)} gives no standard error for "
+                f'{self.trial.name_effects(others)}. Use the jackknife with correlation=["independence"].'
+            )
+        if clusters < _FEW_CLUSTERS:
+            found.append(f"With only {clusters} clusters, even corrected intervals are a rough guide.")
+        return tuple(found)
+
+    def _statement(self) -> str:
+        effects, labels = self.trial.name_effects(self.fragile), self.trial.cluster.labels[list(self.sole)]
+        verb = "each rest" if len(self.fragile) > 1 else "rests"
+        return f"{effects[0].upper()}{effects[1:]} {verb} on one cluster ({listing(labels, most=5)})"
+
+
+def check_support(trial: Trial, slopes: np.ndarray) -> Support:
+    """Refuse effects that the design, or the covariates adjusted for linearly, leave unidentified."""
+    adjustment = Adjustment(trial.design, np.zeros(len(trial.outcome)), slopes[:, :0])
+    if (lost := adjustment.solve().undetermined).any():
+        raise DataError(
+            f"With effect={show(trial.design.effect)}, the periods in which clusters start cannot tell "
+            f"{trial.name_effects(np.flatnonzero(lost))} from time. Use a simpler effect structure, or remove the "
+            f"periods of {show(trial.period.name)} in which every cluster is treated."
+        )
+    if slopes.shape[1]:
+        adjustment = Adjustment(trial.design, np.zeros(len(trial.outcome)), slopes)
+        if (lost := adjustment.solve().undetermined).any():
+            raise DataError(
+                f"Within periods, the covariates ({listing(dict.fromkeys(trial.covariates.sources))}) determine who is "
+                f"treated, so {trial.name_effects(np.flatnonzero(lost))} cannot be told from them. Remove those that "
+                "follow the sequence or are constant within clusters."
+            )
+    return Support(trial, sole_supports(adjustment), adjusted=bool(slopes.shape[1]))
+
+
+def choose_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[tuple[str, ...], str]:
+    """The working correlations to use, and a sentence for the summary."""
+    design = trial.design
+    automatic = isinstance(correlation, str) and correlation == "auto"
+    bases = moments.automatic_bases(design) if automatic else _listed_bases(correlation, trial, notes)
+    if len(bases) > 1:
+        text = f"Quadratic inference functions (QIF) over {', '.join(bases)}"
+        return bases, text + (", chosen automatically." if automatic else ".")
+    needed = 2 * moments.CLUSTERS_PER_MOMENT * len(design.keys)
+    if automatic and design.shape[0] < needed:
+        return (
+            bases,
+            f"Working independence, as QIF would need {needed} clusters for {counted(len(design.keys), 'effect')}.",
+        )
+    return bases, "Working independence." if bases == ("independence",) else f"The {bases[0]} basis alone."
+
+
+def _listed_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[str, ...]:
+    listed = (
+        [correlation]
+        if isinstance(correlation, str) or not isinstance(correlation, Iterable)
+        else correlation
+    )
+    asked = {choose("correlation", name, moments.BASES) for name in listed}
+    bases = tuple(name for name in moments.BASES if name in asked)
+    if not bases:
+        raise DataError(f'correlation is empty. Use "auto", or list some of {listing(moments.BASES)}.')
+    if "individual" in bases and trial.person is None:
+        raise DataError(
+            'correlation lists "individual", but no column links a person\'s rows. Name it in individual=.'
+        )
+    clusters, effects = len(trial.cluster), len(trial.design.keys)
+    count = effects * len(bases)
+    size = f"correlation={list(bases)} gives {count} moments for {clusters:,} clusters".replace("'", '"')
+    remedy = 'Use correlation="auto", or fewer bases.'
+    if len(bases) > 1 and clusters - 1 <= count:
+        raise DataError(f"{size}, and QIF needs at least {count + 2} clusters for them. {remedy}")
+    if len(bases) > 1 and clusters * count * effects > moments.MAX_SLOPE_ENTRIES:
+        raise DataError(f"{size}, which would not fit in memory. {remedy}")
+    if len(bases) > 1 and clusters < moments.CLUSTERS_PER_MOMENT * count:
+        notes.warn(
+            f"{size}. With under four clusters to a moment, QIF is unstable and often less precise. {remedy}"
+        )
+    if "independence" not in bases and (lost := unidentified_by(bases, trial.design)).any():
+        raise DataError(
+            f"correlation={show(', '.join(bases))} cannot determine {trial.name_effects(np.flatnonzero(lost))}. "
+            'Add "independence" to the list.'
+        )
+    return bases

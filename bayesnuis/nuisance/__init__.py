@@ -1,0 +1,1 @@
+"""Nuisance models behind one interface, and the one loop that cross-fits them."""

@@ -1,0 +1,67 @@
+"""Quiet, lazy imports of PyMC's stack, and all that differs between ArviZ 0.x and 1.x."""
+
+import importlib
+import logging
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence the stack's warnings and logs. What matters in them reaches users as diagnostics."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(disabled)
+
+
+def load(module: str) -> Any:
+    """Import PyMC, nutpie or ArviZ without their greetings."""
+    with quiet():
+        return importlib.import_module(module)
+
+
+def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Pareto-smoothed importance weights that add to 1, and the tail's shape k (Vehtari et al. 2024)."""
+    arviz = load("arviz")
+    with quiet():
+        if hasattr(arviz, "psislw"):
+            smoothed, k = arviz.psislw(log_weights.copy())
+        else:
+            # This one expects log likelihoods, and negates them.
+            smoothed, k = load("arviz_stats.base").array_stats.psislw(-log_weights)
+    weights = np.exp(smoothed - smoothed.max())
+    return weights / weights.sum(), float(k)
+
+
+def chain_diagnostics(draws: np.ndarray) -> tuple[float, float]:
+    """The worst R-hat and the least bulk ESS among draws of shape (chains, draws, variables)."""
+    arviz = load("arviz")
+    variables = np.moveaxis(draws, -1, 0)
+    with quiet():
+        return (
+            float(np.max([arviz.rhat(variable) for variable in variables])),
+            float(np.min([arviz.ess(variable) for variable in variables])),
+        )
+
+
+def container(
+    groups: Mapping[str, Mapping[str, np.ndarray]],
+    coords: Mapping[str, Sequence[object]],
+    dims: Mapping[str, Sequence[str]],
+) -> Any:
+    """An ``InferenceData`` on ArviZ 0.x, a ``DataTree`` on 1.x."""
+    arviz = load("arviz")
+    labels = {"coords": dict(coords), "dims": {name: list(value) for name, value in dims.items()}}
+    with quiet():
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **labels)
+        return arviz.from_dict(dict(groups), **labels)

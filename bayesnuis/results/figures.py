@@ -1,0 +1,44 @@
+"""One colour-blind-safe look for every plot, with no use of pyplot's global state."""
+
+import io
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette.
+BLUE, ORANGE, GREY, PALE = "#0072B2", "#D55E00", "#555555", "#DDDDDD"
+COLOURS = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
+MARKERS = "os^Dv"
+
+
+class NotebookFigure(Figure):
+    """A figure that shows in Jupyter, once, whether or not pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def new_figure(width: float = 7, height: float = 4.2) -> tuple[Figure, Axes]:
+    figure = NotebookFigure(figsize=(width, height), layout="constrained")
+    axes = figure.add_subplot()
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def literal(text: str) -> str:
+    """A user's label, safe from being typeset as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def label_ticks(axis: Axis, labels: Sequence[str], most: int) -> None:
+    """Label positions 0, 1, ... with an evenly thinned selection of ``labels``."""
+    places = np.arange(0, len(labels), -(-len(labels) // most))
+    axis.set_ticks(places, [literal(labels[place]) for place in places])
+    if axis is axis.axes.xaxis and sum(len(labels[place]) + 2 for place in places) > 70:
+        for label in axis.get_ticklabels():
+            label.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")

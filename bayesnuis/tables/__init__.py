@@ -1,0 +1,1 @@
+"""Reading the user's table, checking its columns and encoding them as arrays."""

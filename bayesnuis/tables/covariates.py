@@ -1,0 +1,88 @@
+"""Covariates as numbers. Category levels are fixed from the whole table, so every fold has the same columns."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesnuis.errors import DataError, listing, plain, show
+from bayesnuis.notes import Notes
+from bayesnuis.tables.labels import identify
+from bayesnuis.tables.table import numbers
+
+MAX_LEVELS = 100
+MAX_COLUMNS = 200
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """``matrix`` has a column per number and per level after a category's first.
+
+    ``names`` labels those columns and ``sources`` gives the covariate behind each. ``frame`` holds
+    the covariates before encoding, for formulas.
+    """
+
+    matrix: np.ndarray
+    names: tuple[str, ...]
+    sources: tuple[str, ...]
+    frame: pd.DataFrame
+
+    def take(self, rows: np.ndarray) -> "Covariates":
+        return Covariates(
+            self.matrix[rows], self.names, self.sources, self.frame.iloc[rows].reset_index(drop=True)
+        )
+
+
+def encode_covariates(frame: pd.DataFrame, names: Sequence[Hashable], notes: Notes) -> Covariates:
+    """Numbers and booleans are taken as they are; text and categoricals become indicators."""
+    columns: dict[str, np.ndarray] = {}
+    sources, originals = [], {}
+    for name in names:
+        originals[str(name)], encoded = _encode(frame[name])
+        varying = {label: values for label, values in encoded.items() if np.ptp(values) > 0}
+        if not varying:
+            notes.warn(f"The covariate {show(name)} is the same in every row analysed, and was left out.")
+        for label, values in varying.items():
+            if label in columns:
+                raise DataError(f"Two covariates both give a column named {show(label)}. Rename one of them.")
+            columns[label] = values
+            sources.append(str(name))
+    if len(columns) > MAX_COLUMNS:
+        raise DataError(
+            f"The covariates make {len(columns):,} columns once categories are expanded, and the limit is "
+            f"{MAX_COLUMNS}. Keep those that best predict the outcome."
+        )
+    matrix = np.column_stack([np.empty((len(frame), 0)), *columns.values()])
+    return Covariates(matrix, tuple(columns), tuple(sources), pd.DataFrame(originals, index=frame.index))
+
+
+def _encode(column: pd.Series) -> tuple[pd.Series, dict[str, np.ndarray]]:
+    name, kind = str(column.name), pd.api.types.infer_dtype(column)
+    if kind.startswith(("date", "time", "period")):
+        raise DataError(
+            f"The covariate {show(name)} holds dates or times, such as {show(column.iloc[0])}. "
+            "Convert it to a number, such as age in years."
+        )
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "complex"):
+        values = numbers("covariates", column)
+        return pd.Series(values), {name: values}
+
+    levels = identify("covariates", column)
+    numeric = pd.to_numeric(pd.Series(levels.labels, dtype=object), errors="coerce").notna().to_numpy()
+    if kind != "categorical" and numeric.sum() > 10 and numeric.mean() > 0.5:
+        odd = f", and also {listing(levels.labels[~numeric], most=3)}" if not numeric.all() else ""
+        raise DataError(
+            f"The covariate {show(name)} holds numbers stored as text ({listing(levels.labels[numeric], most=3)}"
+            f"{odd}). Convert it to numbers, or to a categorical if they are codes."
+        )
+    if len(levels) > MAX_LEVELS:
+        raise DataError(
+            f"The covariate {show(name)} has {len(levels):,} categories ({listing(levels.labels, most=3)}), and "
+            f"the limit is {MAX_LEVELS}. Pool rare ones, or leave it out if it is an identifier."
+        )
+    texts = [plain(label) for label in levels.labels.tolist()]
+    indicators = {
+        f"{name}={text}": (levels.codes == code).astype(float) for code, text in enumerate(texts) if code
+    }
+    return pd.Series(pd.Categorical.from_codes(levels.codes, texts)), indicators

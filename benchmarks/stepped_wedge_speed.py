@@ -1,0 +1,45 @@
+"""The default analysis of 100 clusters and 10,000 rows, against a fresh pm.sample for each of its folds.
+
+Both sides use one core and one BLAS thread. The peer samples each fold's own model with nutpie, in two
+chains of 1,000 draws after 1,000 of tuning; its time covers compiling and sampling only.
+"""
+
+import time
+
+import pymc as pm
+from threadpoolctl import threadpool_limits
+
+import bayesnuis as bn
+
+
+def timed(action):
+    start = time.process_time()
+    return action(), time.process_time() - start
+
+
+if __name__ == "__main__":
+    trial = bn.simulate.stepped_wedge(100, seed=0)
+    # Without person effects the peer has 7,000 fewer parameters, so this is the comparison kinder to it.
+    arguments = trial.arguments | {"individual": None}
+    with threadpool_limits(limits=1):
+        fit, ours = timed(lambda: bn.stepped_wedge(trial.data, **arguments))
+        _, cohort = timed(lambda: bn.stepped_wedge(trial.data, **trial.arguments))
+        _, nuts = timed(lambda: bn.stepped_wedge(trial.data, **arguments, nuisance=bn.Bayes(sampler="nuts")))
+        print(
+            f"{len(trial.data):,} rows: default {ours:.1f} s, with person effects {cohort:.1f} s, nuts {nuts:.1f} s"
+        )
+        peer = 0
+        for fold in range(5):
+            options = {
+                "chains": 2,
+                "cores": 1,
+                "nuts_sampler": "nutpie",
+                "progressbar": False,
+                "random_seed": fold,
+            }
+            _, seconds = timed(lambda: pm.sample(model=fit.model(fold=fold), tune=1000, **options))  # noqa: B023
+            peer += seconds
+            print(f"pm.sample, fold {fold}: {seconds:.0f} s", flush=True)
+    print(
+        f"PyMC {pm.__version__}: the default is {peer / ours:.0f} times as fast, and nuts {peer / nuts:.0f} times"
+    )
