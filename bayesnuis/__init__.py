@@ -10,12 +10,4 @@ from bayesnuis.nuisance.bayes import Bayes
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Bayes",
-    "BayesnuisError",
-    "BayesnuisWarning",
-    "DataError",
-    "FitError",
-    "simulate",
-    "stepped_wedge",
-]
+__all__ = ["Bayes", "BayesnuisError", "BayesnuisWarning", "DataError", "FitError", "simulate", "stepped_wedge"]

@@ -1,9 +1,11 @@
 """The default analysis of 100 clusters and 10,000 rows, against a fresh pm.sample for each of its folds.
 
 Both sides use one core and one BLAS thread. The peer samples each fold's own model with nutpie, in two
-chains of 1,000 draws after 1,000 of tuning; its time covers compiling and sampling only.
+chains of 1,000 draws after 1,000 of tuning; its time covers compiling and sampling only. It takes minutes a
+fold, so by default only its first fold is run, against all five of ours; pass a number for more.
 """
 
+import sys
 import time
 
 import pymc as pm
@@ -18,6 +20,7 @@ def timed(action):
 
 
 if __name__ == "__main__":
+    folds = int(sys.argv[1]) if sys.argv[1:] else 1
     trial = bn.simulate.stepped_wedge(100, seed=0)
     # Without person effects the peer has 7,000 fewer parameters, so this is the comparison kinder to it.
     arguments = trial.arguments | {"individual": None}
@@ -25,21 +28,13 @@ if __name__ == "__main__":
         fit, ours = timed(lambda: bn.stepped_wedge(trial.data, **arguments))
         _, cohort = timed(lambda: bn.stepped_wedge(trial.data, **trial.arguments))
         _, nuts = timed(lambda: bn.stepped_wedge(trial.data, **arguments, nuisance=bn.Bayes(sampler="nuts")))
-        print(
-            f"{len(trial.data):,} rows: default {ours:.1f} s, with person effects {cohort:.1f} s, nuts {nuts:.1f} s"
-        )
+        print(f"{len(trial.data):,} rows: default {ours:.1f} s, with person effects {cohort:.1f} s, nuts {nuts:.1f} s")
         peer = 0
-        for fold in range(5):
-            options = {
-                "chains": 2,
-                "cores": 1,
-                "nuts_sampler": "nutpie",
-                "progressbar": False,
-                "random_seed": fold,
-            }
+        for fold in range(folds):
+            options = {"chains": 2, "cores": 1, "nuts_sampler": "nutpie", "progressbar": False, "random_seed": fold}
             _, seconds = timed(lambda: pm.sample(model=fit.model(fold=fold), tune=1000, **options))  # noqa: B023
             peer += seconds
             print(f"pm.sample, fold {fold}: {seconds:.0f} s", flush=True)
     print(
-        f"PyMC {pm.__version__}: the default is {peer / ours:.0f} times as fast, and nuts {peer / nuts:.0f} times"
+        f"PyMC {pm.__version__}, {folds} of 5 folds: {peer / ours:.0f} times the default, {peer / nuts:.1f} times nuts"
     )

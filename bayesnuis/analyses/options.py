@@ -24,9 +24,7 @@ class Options:
     progress: bool | str
 
     @classmethod
-    def read(
-        cls, folds: object, repeats: object, seed: object, n_jobs: object, progress: object
-    ) -> "Options":
+    def read(cls, folds: object, repeats: object, seed: object, n_jobs: object, progress: object) -> "Options":
         if n_jobs == 0:
             raise DataError("n_jobs=0 starts no workers. Give their number, or -1 for one per core.")
         return cls(
@@ -52,9 +50,7 @@ class Options:
         """Run the loop, and pass on what its fits have to say."""
         fitted = cross_fit(learner, folds, self.seed, self.n_jobs, self.progress)
         reports = [
-            (label, fit.diagnostics)
-            for fits in fitted.fits
-            for label, fit in zip(folds.labels, fits, strict=True)
+            (label, fit.diagnostics) for fits in fitted.fits for label, fit in zip(folds.labels, fits, strict=True)
         ]
         for remark in reports[0][1].remarks:
             if all(remark in report.remarks for _, report in reports):

@@ -133,35 +133,23 @@ def stepped_wedge(
         fitted = None
         if choice.learned:
             learner = choice.bind(_task(trial))
-            splits = options.make_folds(
-                trial.table.frame, trial.cluster, trial.design.sequence, "sequence", notes
-            )
+            splits = options.make_folds(trial.table.frame, trial.cluster, trial.design.sequence, "sequence", notes)
             fitted = options.cross_fit(learner, splits, notes)
         learned = 0.0 if fitted is None else fitted.predictions.mean(axis=0)
         estimator = _solve(trial, trial.outcome - learned, slopes, bases, notes)
 
     def variance(name: str) -> Variance:
-        correction = _settle_correction(
-            choose("small_sample", name, CORRECTIONS), trial, bases, slopes, support
-        )
+        correction = _settle_correction(choose("small_sample", name, CORRECTIONS), trial, bases, slopes, support)
         with threadpool_limits(limits=1):
-            inference = estimator.inference(
-                correction, lambda x: track(x, len(x), "Jackknife", options.progress)
-            )
-        return Variance.of(
-            inference, correction, name, support.caveats(inference, correction), qif=len(bases) > 1
-        )
+            inference = estimator.inference(correction, lambda x: track(x, len(x), "Jackknife", options.progress))
+        return Variance.of(inference, correction, name, support.caveats(inference, correction), qif=len(bases) > 1)
 
     nuisances = Nuisances(
-        trial.table,
-        {"outcome": fitted} if fitted else {},
-        trial.outcome,
-        trial.period.codes,
-        estimator.fitted,
+        trial.table, {"outcome": fitted} if fitted else {}, trial.outcome, trial.period.codes, estimator.fitted
     )
     if fitted is not None and (explained := nuisances.explained(learned)) < -0.1:
         notes.warn(
-            f"The nuisance model predicts held-out clusters worse than the period means do (R-squared {explained:.2f}). "
+            f"The nuisance model predicts new clusters worse than the period means do (R-squared {explained:.2f}). "
             'The estimate is still valid, but nuisance="linear" or "none" may be more precise.'
         )
     return SteppedWedgeResult.of(
@@ -178,22 +166,14 @@ def stepped_wedge(
 
 def _settle_nuisance(choice: Choice, trial: Trial, notes: Notes) -> Choice:
     """With no covariates a model could only learn the period means, which every estimate removes exactly."""
-    if (
-        trial.covariates.names
-        or choice.name == "none"
-        or getattr(choice.settings, "formula", None) is not None
-    ):
+    if trial.covariates.names or choice.name == "none" or getattr(choice.settings, "formula", None) is not None:
         return choice
     if choice.learned:
-        notes.remark(
-            "There are no covariates, so no nuisance model was fitted. Baseline covariates can add precision."
-        )
+        notes.remark("There are no covariates, so no nuisance model was fitted. Baseline covariates can add precision.")
     return Choice("none")
 
 
-def _settle_correction(
-    name: str, trial: Trial, bases: Sequence[str], slopes: np.ndarray, support: Support
-) -> str:
+def _settle_correction(name: str, trial: Trial, bases: Sequence[str], slopes: np.ndarray, support: Support) -> str:
     feasible = affordable(trial.design, bases, slopes.shape[1])
     clusters, effects = len(trial.cluster), len(trial.design.keys)
     if name == "auto":
@@ -222,19 +202,11 @@ def _task(trial: Trial) -> Task:
     cells = design.sequence[design.cluster], design.period
     treatment = pd.DataFrame({name: values[cells] for name, values in columns.items()})
     return Task(
-        trial.outcome_name,
-        trial.outcome,
-        trial.covariates,
-        trial.cluster,
-        trial.period,
-        trial.person,
-        treatment,
+        trial.outcome_name, trial.outcome, trial.covariates, trial.cluster, trial.period, trial.person, treatment
     )
 
 
-def _solve(
-    trial: Trial, outcome: np.ndarray, slopes: np.ndarray, bases: Sequence[str], notes: Notes
-) -> Estimator:
+def _solve(trial: Trial, outcome: np.ndarray, slopes: np.ndarray, bases: Sequence[str], notes: Notes) -> Estimator:
     remedy = 'Use correlation=["independence"].'
     try:
         estimator = Estimator(trial.design, outcome, slopes, bases)
@@ -257,9 +229,7 @@ def _adjustment_text(choice: Choice, trial: Trial, fitted: CrossFit | None, opti
     if fitted is None and choice.name == "linear":
         return f"For {names}, by linear regression with separate slopes in each period."
     if fitted is None:
-        return "For period only" + (
-            f'; nuisance="none" leaves out {names}.' if trial.covariates.names else "."
-        )
+        return "For period only" + (f'; nuisance="none" leaves out {names}.' if trial.covariates.names else ".")
     count = len(fitted.folds.labels)
     how = "fitted in sample" if count == 1 else f"cross-fitted in {count} folds of whole clusters"
     splits = f", averaged over {counted(options.repeats, 'split')}" if options.repeats > 1 else ""

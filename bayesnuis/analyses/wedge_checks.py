@@ -48,7 +48,7 @@ class Support:
                 f"{self._statement()}, so the standard error is {result} there and for the average. "
                 "Use average(weights) with zero weight there, or a simpler effect structure."
             )
-        if others := sorted(set(blank) - set(self.fragile)):
+        if len(others := np.setdiff1d(blank, self.fragile)):
             found.append(
                 f"One cluster has so much leverage that small_sample={show(correction)} gives no standard error for "
                 f'{self.trial.name_effects(others)}. Use the jackknife with correlation=["independence"].'
@@ -101,19 +101,13 @@ def choose_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[tuple
 
 
 def _listed_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[str, ...]:
-    listed = (
-        [correlation]
-        if isinstance(correlation, str) or not isinstance(correlation, Iterable)
-        else correlation
-    )
+    listed = [correlation] if isinstance(correlation, str) or not isinstance(correlation, Iterable) else correlation
     asked = {choose("correlation", name, moments.BASES) for name in listed}
     bases = tuple(name for name in moments.BASES if name in asked)
     if not bases:
         raise DataError(f'correlation is empty. Use "auto", or list some of {listing(moments.BASES)}.')
     if "individual" in bases and trial.person is None:
-        raise DataError(
-            'correlation lists "individual", but no column links a person\'s rows. Name it in individual=.'
-        )
+        raise DataError('correlation lists "individual", but no column links a person\'s rows. Name it in individual=.')
     clusters, effects = len(trial.cluster), len(trial.design.keys)
     count = effects * len(bases)
     size = f"correlation={list(bases)} gives {count} moments for {clusters:,} clusters".replace("'", '"')
@@ -123,9 +117,7 @@ def _listed_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[str,
     if len(bases) > 1 and clusters * count * effects > moments.MAX_SLOPE_ENTRIES:
         raise DataError(f"{size}, which would not fit in memory. {remedy}")
     if len(bases) > 1 and clusters < moments.CLUSTERS_PER_MOMENT * count:
-        notes.warn(
-            f"{size}. With under four clusters to a moment, QIF is unstable and often less precise. {remedy}"
-        )
+        notes.warn(f"{size}. With under four clusters to a moment, QIF is unstable and often less precise. {remedy}")
     if "independence" not in bases and (lost := unidentified_by(bases, trial.design)).any():
         raise DataError(
             f"correlation={show(', '.join(bases))} cannot determine {trial.name_effects(np.flatnonzero(lost))}. "

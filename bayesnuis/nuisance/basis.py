@@ -94,8 +94,7 @@ class Basis:
         self._units = np.ones(len(self.blocks))
         everyone, edges = np.arange(len(task.outcome)), np.cumsum([1] + [len(b.labels) for b in self.blocks])
         squares = sum(
-            (self.matrix(rows) ** 2).sum(axis=0)
-            for rows in np.array_split(everyone, 1 + len(everyone) // 8192)
+            (self.matrix(rows) ** 2).sum(axis=0) for rows in np.array_split(everyone, 1 + len(everyone) // 8192)
         )
         self._units = np.sqrt(np.add.reduceat(squares, edges[:-1]) / len(everyone))
         self._units[self._units == 0] = 1

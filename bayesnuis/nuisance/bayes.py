@@ -12,7 +12,7 @@ from bayesnuis.nuisance.families import FAMILIES, family_of, mean_response
 from bayesnuis.nuisance.hierarchy import NOISE_SCALE, Hierarchy
 from bayesnuis.nuisance.interface import Fit, Task
 from bayesnuis.nuisance.posterior import Posterior, sample_posterior, scale_draws
-from bayesnuis.nuisance.priors import DEFAULT_INTERCEPT, DEFAULT_SCALE, ScalePrior, read_priors
+from bayesnuis.nuisance.priors import DEFAULT_INTERCEPT, ScalePrior, default_scale, read_priors
 from bayesnuis.nuisance.pymc_model import build_model, build_trace
 
 _GROUPS = ("cluster", "cluster_period", "individual")
@@ -31,7 +31,7 @@ class Bayes:
     priors : dict, optional
         Names mapped to a PyMC distribution and its parameters, on the standardised scale (the link scale
         for binary and count outcomes). ``"intercept"`` must be Normal; every other name is a standard
-        deviation, HalfNormal(1) by default.
+        deviation: by default HalfNormal(1), or HalfNormal(0.25) for interactions on a link scale.
     sampler : {"auto", "nuts"}
         ``"auto"`` integrates coefficients and random effects out and importance-samples the scales,
         turning to NUTS if the weights are unreliable. ``"nuts"`` always runs MCMC on the exact posterior.
@@ -84,23 +84,15 @@ class BayesLearner:
         self._priors = read_priors(settings.priors, names)
 
         present = {*blocks, *(block.kind for block in self._basis.blocks), *self._groups(slice(None))}
-        unused = [
-            name for name in self._priors if name not in {"intercept", *present, *NOISE_SCALE[self._family]}
-        ]
-        self._remarks = tuple(
-            f"The prior {show(name)} was not used: this model has no such term." for name in unused
-        )
+        unused = [name for name in self._priors if name not in {"intercept", *present, *NOISE_SCALE[self._family]}]
+        self._remarks = tuple(f"The prior {show(name)} was not used: this model has no such term." for name in unused)
         if self._basis.omitted:
             self._remarks += (
                 f"To keep the nuisance model small, it leaves out these blocks: {', '.join(self._basis.omitted)}. "
                 "Choose its terms yourself with bn.Bayes(formula=...).",
             )
         kind = {"gaussian": "Gaussian", "binary": "logistic", "count": "negative binomial"}[self._family]
-        terms = (
-            "splines and interactions"
-            if settings.formula is None
-            else f"the formula {show(settings.formula)}"
-        )
+        terms = "splines and interactions" if settings.formula is None else f"the formula {show(settings.formula)}"
         self.description = f"Bayesian hierarchical {kind} model with {terms}"
 
     def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
@@ -116,9 +108,7 @@ class BayesLearner:
         matrix, posterior = self._basis.matrix(rows, with_treatment=False), state.posterior
         mean, variance = state.spread * (state.offset + matrix @ posterior.mean), np.zeros(len(rows))
         if self._family != "gaussian":
-            variance = (
-                np.einsum("ij,ij->i", matrix @ posterior.covariance, matrix) + posterior.cluster_variance
-            )
+            variance = np.einsum("ij,ij->i", matrix @ posterior.covariance, matrix) + posterior.cluster_variance
         # A spline at an outlying covariate can run far past anything observed, and would swamp the estimate.
         return np.clip(mean_response(self._family, mean, variance), *state.limits)
 
@@ -130,14 +120,13 @@ class BayesLearner:
 
     def hierarchy(self, train: np.ndarray) -> Hierarchy:
         """The model of the rows at positions ``train``."""
-        groups = {
-            name: np.unique(codes, return_inverse=True)[1] for name, codes in self._groups(train).items()
-        }
+        groups = {name: np.unique(codes, return_inverse=True)[1] for name, codes in self._groups(train).items()}
         kinds = {block.name: block.kind for block in self._basis.blocks}
         scale_priors = {}
         for name in (*kinds, *groups, *NOISE_SCALE[self._family]):
-            prior = self._priors.get(name) or self._priors.get(kinds.get(name, name))
-            scale_priors[name] = prior if isinstance(prior, ScalePrior) else DEFAULT_SCALE
+            kind = kinds.get(name, name)
+            prior = self._priors.get(name) or self._priors.get(kind)
+            scale_priors[name] = prior if isinstance(prior, ScalePrior) else default_scale(kind, self._family)
         return Hierarchy(
             self._family,
             self._task.outcome[train],
@@ -157,9 +146,7 @@ class BayesLearner:
         if task.person is not None:
             finer["individual"] = task.person.codes[rows]
         clusters = len(np.unique(cluster))
-        return {"cluster": cluster} | {
-            k: v for k, v in finer.items() if clusters < len(np.unique(v)) < len(v)
-        }
+        return {"cluster": cluster} | {k: v for k, v in finer.items() if clusters < len(np.unique(v)) < len(v)}
 
     def _labels(self, train: np.ndarray) -> dict[str, list]:
         task, labels = self._task, {}
@@ -167,9 +154,7 @@ class BayesLearner:
             first = train[np.unique(codes, return_index=True)[1]]
             clusters = task.cluster.texts(task.cluster.codes[first])
             within = task.person if name == "individual" and task.person is not None else task.period
-            labels[name] = [
-                f"{a}, {b}" for a, b in zip(clusters, within.texts(within.codes[first]), strict=True)
-            ]
+            labels[name] = [f"{a}, {b}" for a, b in zip(clusters, within.texts(within.codes[first]), strict=True)]
             if name == "cluster":
                 own = task.cluster.labels[task.cluster.codes[first]]
                 labels[name] = own.tolist() if own.dtype.kind in "iuf" else clusters

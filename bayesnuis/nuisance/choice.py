@@ -38,7 +38,7 @@ def read_nuisance(given: object) -> Choice:
         raise DataError(f"nuisance={given.__name__} is a class. Pass an instance: {given.__name__}().")
     if hasattr(given, "fit") and hasattr(given, "predict"):
         return Choice("estimator", given)
-    settings = dict(given) if isinstance(given, Mapping) else {"model": given}
+    settings: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"model": given}
     name = choose("nuisance", settings.pop("model", "bayes"), NAMES)
     keys = [field.name for field in fields(Bayes)] if name in ("bayes", "ensemble") else []
     for key in settings:

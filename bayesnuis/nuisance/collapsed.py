@@ -39,9 +39,7 @@ class Conditional:
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         normal = rng.standard_normal(len(self.mean))
-        return self.mean + linalg.solve_triangular(
-            self.lower, normal, lower=True, trans="T", check_finite=False
-        )
+        return self.mean + linalg.solve_triangular(self.lower, normal, lower=True, trans="T", check_finite=False)
 
     def root(self) -> np.ndarray:
         """R with covariance R R'."""
@@ -58,9 +56,7 @@ class Collapsed:
     def __init__(self, model: Hierarchy, sites: Sites | None = None) -> None:
         self.model, self._gaussian = model, sites is None
         if sites is None:
-            sites = Sites(
-                model.outcome / model.standardisation[1] - model.offset, np.ones(len(model.outcome))
-            )
+            sites = Sites(model.outcome / model.standardisation[1] - model.offset, np.ones(len(model.outcome)))
         self.effects = RandomEffects(model.matrix, sites.response, sites.weights, model.groups, model.period)
         self.size = model.group_scales.stop + self._gaussian
 
@@ -69,9 +65,7 @@ class Collapsed:
         model = self.model
         scales, _ = model.scales(point)
         noise = scales[-1] ** 2 + VARIANCE_FLOOR if self._gaussian else 1.0
-        reduced = self.effects.reduce(
-            dict(zip(model.groups, scales[model.group_scales] ** 2 / noise, strict=True))
-        )
+        reduced = self.effects.reduce(dict(zip(model.groups, scales[model.group_scales] ** 2 / noise, strict=True)))
         prior = model.coefficient_scales(scales)
         precision = reduced.gram[:-1, :-1] / noise
         precision.flat[:: len(prior) + 1] += prior**-2
@@ -81,12 +75,8 @@ class Collapsed:
         squares = reduced.gram[-1, -1] / noise - mean @ target
         if failed or not np.isfinite(squares):
             raise np.linalg.LinAlgError("the coefficients' precision is not positive definite")
-        log_det = (
-            reduced.log_det + len(model.outcome) * np.log(noise) + 2 * np.log(np.diag(lower) * prior).sum()
-        )
-        return Conditional(
-            model.log_prior(point)[0] - (squares + log_det) / 2, scales, noise, reduced, mean, lower
-        )
+        log_det = reduced.log_det + len(model.outcome) * np.log(noise) + 2 * np.log(np.diag(lower) * prior).sum()
+        return Conditional(model.log_prior(point)[0] - (squares + log_det) / 2, scales, noise, reduced, mean, lower)
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         model = self.model
@@ -128,9 +118,7 @@ class Collapsed:
         bounds = optimize.Bounds(_BOUNDS[0] / units, _BOUNDS[1] / units)
         options = {"gtol": 5e-3, "ftol": 1e-13, "maxiter": 300, "maxcor": 30}
         found = [
-            optimize.minimize(
-                objective, point / units, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-            )
+            optimize.minimize(objective, point / units, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
             for point in starts
         ]
         return min(found, key=lambda result: result.fun).x * units
@@ -138,8 +126,6 @@ class Collapsed:
     def covariance(self, mode: np.ndarray) -> np.ndarray:
         """The inverse curvature at the mode, kept positive and no wider than a scale's prior can be."""
         centre, step = self.value_and_gradient(mode)[1], 1e-3
-        hessian = (
-            np.array([centre - self.value_and_gradient(mode + step * e)[1] for e in np.eye(self.size)]) / step
-        )
+        hessian = np.array([centre - self.value_and_gradient(mode + step * e)[1] for e in np.eye(self.size)]) / step
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         return vectors / np.maximum(np.abs(values), 0.5) @ vectors.T

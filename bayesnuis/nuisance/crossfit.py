@@ -25,9 +25,7 @@ class CrossFit:
     predictions: np.ndarray
 
 
-def cross_fit(
-    learner: Learner, folds: Folds, seed: int, n_jobs: int = 1, progress: bool | str = False
-) -> CrossFit:
+def cross_fit(learner: Learner, folds: Folds, seed: int, n_jobs: int = 1, progress: bool | str = False) -> CrossFit:
     """Fit once per fold and repeat. Each fit has its own random stream, so ``n_jobs`` changes nothing."""
     count = len(folds.labels)
     jobs = [(repeat, fold) for repeat in range(folds.repeats) for fold in range(count)]
@@ -36,18 +34,14 @@ def cross_fit(
     )
     predictions = np.empty(folds.of_rows.shape)
     fits = []
-    for (fit, values), (repeat, fold) in zip(
-        track(results, len(jobs), "Fitting folds", progress), jobs, strict=True
-    ):
+    for (fit, values), (repeat, fold) in zip(track(results, len(jobs), "Fitting folds", progress), jobs, strict=True):
         predictions[repeat, folds.held_out(repeat, fold)] = values
         fits.append(fit)
     by_repeat = tuple(tuple(fits[first : first + count]) for first in range(0, len(fits), count))
     return CrossFit(learner, folds, by_repeat, predictions)
 
 
-def _fit_and_predict(
-    learner: Learner, folds: Folds, repeat: int, fold: int, seed: int
-) -> tuple[Fit, np.ndarray]:
+def _fit_and_predict(learner: Learner, folds: Folds, repeat: int, fold: int, seed: int) -> tuple[Fit, np.ndarray]:
     where = f"The nuisance model failed in fold {show(folds.labels[fold])}"
     remedy = 'Check the model and the covariates, or use nuisance="linear".'
     try:

@@ -98,9 +98,7 @@ class NegativeBinomial:
         alpha = shape_of(dispersion)
         odds = eta - np.log(alpha)
         digammas = (psi(self._values + alpha) - psi(alpha))[self._position]
-        by_alpha = (
-            digammas - _softplus(odds) + ((self._outcome + alpha) * expit(odds) - self._outcome) / alpha
-        )
+        by_alpha = digammas - _softplus(odds) + ((self._outcome + alpha) * expit(odds) - self._outcome) / alpha
         return float(by_alpha.sum()) * -2 * (dispersion * alpha) ** 2
 
 

@@ -91,7 +91,5 @@ class Hierarchy:
         if self._half_normal_sigmas is not None:
             values, slopes = log_half_normal(point, self._half_normal_sigmas[: len(point)])
         else:
-            values, slopes = np.transpose(
-                list(map(ScalePrior.log_density, self.scale_priors.values(), point))
-            )
+            values, slopes = np.transpose(list(map(ScalePrior.log_density, self.scale_priors.values(), point)))
         return values.sum(), slopes

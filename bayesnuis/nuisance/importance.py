@@ -60,9 +60,7 @@ def importance_sample(
     proposals, rounds = [], []
     for _ in range(_ROUNDS):
         proposals.append(stats.multivariate_t(centre, shape, df=_DF, allow_singular=True))
-        roots = (
-            proposals[-1].rvs(size, random_state=rng).reshape(size, -1)
-        )  # cube roots, relative to the mode's
+        roots = proposals[-1].rvs(size, random_state=rng).reshape(size, -1)  # cube roots, relative to the mode's
         roots = roots[(roots > 0).all(axis=1)]
         rounds.append((roots, *evaluate(target, mode + POWER * np.log(roots), rng)))
         roots, density, means, draws = (np.concatenate(part) for part in zip(*rounds, strict=True))

@@ -28,9 +28,7 @@ class Joint:
         at = collapsed.conditional(approximation.mode)
         self._gram = at.reduced.gram
         predictors = collapsed.effects.effects(at.reduced, np.eye(len(self._gram)))
-        self._totals = {
-            name: np.bincount(codes, approximation.sites.weights) for name, codes in model.groups.items()
-        }
+        self._totals = {name: np.bincount(codes, approximation.sites.weights) for name, codes in model.groups.items()}
         self._unshrunk = {
             name: predictors[name] * (1 + 1 / (total * at.reduced.variances[name]))[:, None]
             for name, total in self._totals.items()
@@ -73,9 +71,7 @@ class Joint:
             density += (np.log(spread / scale) - (value / scale) ** 2 / 2).sum()
             by_value = np.bincount(codes, by_eta) - value / scale**2
             by_coefficients -= (shrink * by_value @ self._unshrunk[name])[:-1]
-            by_groups.append(
-                ((value / scale) ** 2 - shrink + by_value * (1 - shrink) * (value + centre)).sum()
-            )
+            by_groups.append(((value / scale) ** 2 - shrink + by_value * (1 - shrink) * (value + centre)).sum())
             by_normals.append(by_value * spread)
 
         by_normal = inverse @ by_coefficients

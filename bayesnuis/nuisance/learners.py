@@ -28,9 +28,7 @@ class ScikitLearner:
         self._estimator, self._outcome = clone(estimator, safe=False), task.outcome
         self._classifier = isinstance(estimator, BaseEstimator) and is_classifier(estimator)
         self.description = f"scikit-learn {type(estimator).__name__}"
-        if self._classifier and not (
-            np.isin(task.outcome, (0, 1)).all() and hasattr(estimator, "predict_proba")
-        ):
+        if self._classifier and not (np.isin(task.outcome, (0, 1)).all() and hasattr(estimator, "predict_proba")):
             raise DataError(
                 f"nuisance={type(estimator).__name__}() is a classifier, which needs a predict_proba method and "
                 f"outcome={show(task.name)} to be 0/1. Pass a regressor instead."
@@ -65,9 +63,7 @@ class ScikitLearner:
         return np.asarray(values, dtype=float).reshape(len(rows))
 
     def model(self, fit: Fit, train: np.ndarray) -> NoReturn:
-        raise DataError(
-            f'A {self.description} has no PyMC model or posterior. Use nuisance="bayes" to get them.'
-        )
+        raise DataError(f'A {self.description} has no PyMC model or posterior. Use nuisance="bayes" to get them.')
 
     posterior = model
 
@@ -124,9 +120,7 @@ class EnsembleLearner:
         fitted_later = np.column_stack([np.ones(len(train)), treated])
         period = self._task.period.codes[train]
         for rows in (period == code for code in np.unique(period)):
-            errors[rows] -= (
-                fitted_later[rows] @ np.linalg.lstsq(fitted_later[rows], errors[rows], rcond=None)[0]
-            )
+            errors[rows] -= fitted_later[rows] @ np.linalg.lstsq(fitted_later[rows], errors[rows], rcond=None)[0]
         # Minimising |Ew|^2 + (1 - sum w)^2 over w >= 0 gives the best convex weights, up to their total.
         triangle = np.linalg.qr(errors / (np.linalg.norm(errors) or 1), mode="r")
         weights = nnls(np.vstack([triangle, np.ones(len(self._members))]), np.eye(len(triangle) + 1)[-1])[0]

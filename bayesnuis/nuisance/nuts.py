@@ -22,11 +22,7 @@ class Chains:
 
 
 def sample(
-    density: Density,
-    dimension: int,
-    keep: Callable[[np.ndarray], np.ndarray],
-    draws: int,
-    rng: np.random.Generator,
+    density: Density, dimension: int, keep: Callable[[np.ndarray], np.ndarray], draws: int, rng: np.random.Generator
 ) -> Chains:
     """Sample a density that is roughly standard normal, and record ``keep`` of each position."""
     nutpie, from_pyfunc = compat.load("nutpie"), compat.load("nutpie.compiled_pyfunc").from_pyfunc

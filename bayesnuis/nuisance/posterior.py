@@ -49,9 +49,7 @@ def sample_posterior(model: Hierarchy, sampler: str, draws: int, rng: np.random.
     approximation = propagate(model)
     if sampler == "nuts":
         return _sample_jointly(approximation, draws, rng)
-    posterior = _sample_scales(
-        approximation.collapsed, approximation.mode, approximation, sampler, draws, rng
-    )
+    posterior = _sample_scales(approximation.collapsed, approximation.mode, approximation, sampler, draws, rng)
     if approximation.settled:
         return posterior
     trouble = 'the approximation to the likelihood did not settle; use bn.Bayes(sampler="nuts") or family="gaussian"'

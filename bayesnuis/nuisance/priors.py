@@ -67,6 +67,12 @@ DEFAULT_INTERCEPT = Prior("Normal", {"mu": 0.0, "sigma": 2.5})
 DEFAULT_SCALE = ScalePrior("HalfNormal", {"sigma": 1.0})
 
 
+def default_scale(kind: str, family: str) -> ScalePrior:
+    """Interactions get less room on a link scale, where a wide prior on each makes wild predictions."""
+    interaction = kind == "products" or "_by_" in kind
+    return ScalePrior("HalfNormal", {"sigma": 0.25}) if interaction and family != "gaussian" else DEFAULT_SCALE
+
+
 def read_priors(given: object, names: Iterable[str]) -> dict[str, Prior]:
     """Check the user's priors against the ``names`` that the model has."""
     if given is None:
@@ -113,11 +119,7 @@ def _intercept(prior: Prior) -> Prior:
 
 def _scale(name: str, prior: Prior) -> ScalePrior:
     bare = ScalePrior(prior.dist, prior.parameters)
-    if (
-        prior.dist == "HalfNormal"
-        and set(prior.parameters) <= {"sigma"}
-        and prior.parameters.get("sigma", 1) > 0
-    ):
+    if prior.dist == "HalfNormal" and set(prior.parameters) <= {"sigma"} and prior.parameters.get("sigma", 1) > 0:
         return bare
     pymc = compat.load("pymc")
     where = f"The prior {show(name)} ({prior.dist} with {dict(prior.parameters)})"

@@ -5,6 +5,7 @@ few events. Matching each row's moments instead (Minka 2001) keeps posterior mea
 the stand-ins' marginal likelihood has the right gradient in the scales.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from bayesnuis.nuisance.hierarchy import Hierarchy
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _SWEEPS = 100
-_TOLERANCE = 2e-3  # root mean square change in the linear predictor
+_TOLERANCE, _LARGEST_MOVE = 2e-3, 1.0  # root mean square changes in the linear predictor
 
 
 @dataclass(frozen=True)
@@ -36,29 +37,56 @@ def likelihood_of(model: Hierarchy) -> Likelihood:
 def propagate(model: Hierarchy) -> Approximation:
     """Update all sites, the scales' mode and the dispersion in turn, until the predictors stop moving."""
     likelihood, counts = likelihood_of(model), model.family == "count"
-    point, mode, damping, moved = -1.0, None, 1.0, np.inf
-    sites, mean = _first_sites(model)
-    for _ in range(_SWEEPS):
-        collapsed = Collapsed(model, sites)
-        mode = collapsed.mode(mode)
-        at = collapsed.conditional(mode)
-        previous, (mean, variance) = mean, collapsed.effects.predictor(at.reduced, at.mean, at.root())
-        before, moved = moved, float(np.sqrt(np.average((mean - previous) ** 2, weights=sites.weights)))
-        tilted = _Tilted(model, likelihood, sites, mean, variance, point)
+    state = _State.at(model, _first_sites(model), None)
+    point, damping, moved = -1.0, 1.0, np.inf
+    for sweep in range(_SWEEPS + 1):
+        tilted = _Tilted(model, likelihood, state.sites, state.mean, state.variance, point)
         step = tilted.dispersion_step() if counts else 0.0
-        if settled := moved < _TOLERANCE * damping and abs(step) < 0.02:
+        settled = moved < _TOLERANCE * damping and abs(step) < 0.02
+        if settled or sweep == _SWEEPS:
             break
+        previous, (state, damping) = state, state.toward(tilted.sites(), damping)
+        point += damping * step
+        before, moved = (moved, np.average((state.mean - previous.mean) ** 2, weights=state.sites.weights) ** 0.5)
         damping = max(damping / 2, 0.2) if moved > before else min(damping * 1.2, 1.0)
-        new, point = tilted.sites(), point + damping * step
-        weights = sites.weights + damping * (new.weights - sites.weights)
-        shift = damping * new.weights * (new.response - sites.response) / weights
-        last, sites = sites, Sites(sites.response + shift, weights)
-    else:
-        sites = last
-    return Approximation(sites, collapsed, mode, settled, tilted.dispersion_grid() if counts else None)
+    grid = tilted.dispersion_grid() if counts else None
+    return Approximation(state.sites, state.collapsed, state.mode, bool(settled), grid)
 
 
-def _first_sites(model: Hierarchy) -> tuple[Sites, np.ndarray]:
+@dataclass(frozen=True)
+class _State:
+    """Sites, the scales' mode under them, and each row's linear predictor at that mode."""
+
+    sites: Sites
+    collapsed: Collapsed
+    mode: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def at(cls, model: Hierarchy, sites: Sites, start: np.ndarray | None) -> "_State":
+        collapsed = Collapsed(model, sites)
+        mode = collapsed.mode(start)
+        at = collapsed.conditional(mode)
+        return cls(sites, collapsed, mode, *collapsed.effects.predictor(at.reduced, at.mean, at.root()))
+
+    def toward(self, new: Sites, share: float) -> tuple["_State", float]:
+        """Move a share of the way to new sites, and say what share that was.
+
+        Far from the data a log likelihood is nearly straight, and a full step can overshoot without limit.
+        """
+        for _ in range(30):
+            weights = self.sites.weights + share * (new.weights - self.sites.weights)
+            response = self.sites.response + share * new.weights * (new.response - self.sites.response) / weights
+            with suppress(np.linalg.LinAlgError):
+                state = _State.at(self.collapsed.model, Sites(response, weights), self.mode)
+                if np.average((state.mean - self.mean) ** 2, weights=self.sites.weights) <= _LARGEST_MOVE**2:
+                    return state, share
+            share /= 2
+        raise np.linalg.LinAlgError("no step improves the approximation to the likelihood")
+
+
+def _first_sites(model: Hierarchy) -> Sites:
     """The usual start of a generalised linear model, halfway between each outcome and the overall mean."""
     outcome = model.outcome
     guess = (outcome + (outcome.sum() + 0.5) / (len(outcome) + 1)) / 2
@@ -67,7 +95,7 @@ def _first_sites(model: Hierarchy) -> tuple[Sites, np.ndarray]:
         weights = variance
     else:
         link, variance, weights = np.log(guess), guess, guess / (1 + guess / 4)
-    return Sites(link + (outcome - guess) / variance - model.offset, weights), np.full(len(outcome), np.inf)
+    return Sites(link + (outcome - guess) / variance - model.offset, weights)
 
 
 class _Tilted:

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from bayesnuis.nuisance import compat
 from bayesnuis.nuisance.families import VARIANCE_FLOOR
 from bayesnuis.nuisance.hierarchy import Hierarchy
@@ -24,9 +22,7 @@ def build_model(model: Hierarchy, labels: Labels) -> Any:
             return pm.Deterministic(f"b_{name}", sd[name] * pm.Normal(f"z_{name}", dims=dim), dims=dim)
 
         intercept = model.intercept_prior.variable("intercept")
-        coefficients = pm.math.concatenate(
-            [effects(block.name, f"{block.name}_term") for block in model.blocks]
-        )
+        coefficients = pm.math.concatenate([effects(block.name, f"{block.name}_term") for block in model.blocks])
         eta = intercept + pm.Data("basis", model.matrix[:, 1:], dims=("row", "term")) @ coefficients
         for name, codes in model.groups.items():
             eta = eta + effects(name, name)[pm.Data(f"{name}_of_row", codes, dims="row")]
@@ -51,9 +47,7 @@ def build_trace(model: Hierarchy, labels: Labels, posterior: Posterior) -> Any:
     draws = {"intercept": latent[..., 0] + model.intercept_prior.parameters["mu"]}
     draws |= {f"sd_{name}": scales[..., place] for place, name in enumerate(model.scale_priors)}
     dims, first = {"outcome": ["row"]}, 1
-    dim_of = {block.name: f"{block.name}_term" for block in model.blocks} | {
-        name: name for name in model.groups
-    }
+    dim_of = {block.name: f"{block.name}_term" for block in model.blocks} | {name: name for name in model.groups}
     for name, dim in dim_of.items():
         values = latent[..., first : first + len(coords[dim])]
         first += len(coords[dim])

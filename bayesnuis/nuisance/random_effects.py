@@ -78,8 +78,7 @@ class RandomEffects:
             codes = groups[self._inner_name]
             means, totals = sums(codes, int(codes.max()) + 1)
             spread = sparse.csc_array(
-                (weights / totals[codes], (self._slot, codes)),
-                shape=(self._clusters * self._width, len(totals)),
+                (weights / totals[codes], (self._slot, codes)), shape=(self._clusters * self._width, len(totals))
             )
             self._inner = _InnerLayer(means / totals[:, None], totals, spread, self._width)
 
@@ -144,9 +143,7 @@ class RandomEffects:
             result["cluster"] = share * outer.sum(axis=1) + np.sqrt(share * cell) * noise(outer[:, 0].shape)
             slot_of = np.zeros(int(self._groups["cluster_period"].max()) + 1, dtype=np.intp)
             slot_of[self._groups["cluster_period"]] = self._slot
-            result["cluster_period"] = (outer - result["cluster"][:, None]).reshape(-1, weights.shape[1])[
-                slot_of
-            ]
+            result["cluster_period"] = (outer - result["cluster"][:, None]).reshape(-1, weights.shape[1])[slot_of]
         if self._inner is not None and self._inner_name is not None:
             variance = self._conditional_variance(reduced)[:, None]
             left = self._inner.means @ weights - self._inner.spread.T @ outer.reshape(-1, weights.shape[1])
@@ -154,9 +151,7 @@ class RandomEffects:
             result[self._inner_name] = shrunk + np.sqrt(variance) * noise(left.shape)
         return result
 
-    def predictor(
-        self, reduced: Reduced, mean: np.ndarray, root: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def predictor(self, reduced: Reduced, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The posterior mean and variance of each row's linear predictor, random effects included.
 
         The coefficients have this ``mean`` and covariance ``root @ root.T``.
@@ -215,7 +210,7 @@ class _InnerLayer:
         if entries < min(means.size * means.shape[1] / 10, 3e7):
             parts = [self._sum(np.flatnonzero(level_of == k), np.ones(n)) for k, n in enumerate(counts)]
             self._by_level = [np.stack(part) for part in zip(*parts, strict=True)]
-            self.levels, self.counts = levels, counts
+            self.levels, self.counts = levels, counts.astype(float)
 
     def products(self, weights: np.ndarray) -> Products:
         """The three cross-products, with one weight per entry of ``levels``."""

@@ -3,7 +3,6 @@
 import io
 from collections.abc import Sequence
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -37,7 +36,7 @@ def literal(text: str) -> str:
 
 def label_ticks(axis: Axis, labels: Sequence[str], most: int) -> None:
     """Label positions 0, 1, ... with an evenly thinned selection of ``labels``."""
-    places = np.arange(0, len(labels), -(-len(labels) // most))
+    places = range(0, len(labels), -(-len(labels) // most))
     axis.set_ticks(places, [literal(labels[place]) for place in places])
     if axis is axis.axes.xaxis and sum(len(labels[place]) + 2 for place in places) > 70:
         for label in axis.get_ticklabels():

@@ -11,18 +11,7 @@ from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.interface import Fit, Learner
 from bayesnuis.tables.table import Table, find_label
 
-_COLUMNS = [
-    "nuisance",
-    "repeat",
-    "fold",
-    "sampler",
-    "r_hat",
-    "ess",
-    "divergences",
-    "pareto_k",
-    "held_out_r2",
-    "ok",
-]
+_COLUMNS = ["nuisance", "repeat", "fold", "sampler", "r_hat", "ess", "divergences", "pareto_k", "held_out_r2", "ok"]
 
 
 @dataclass(frozen=True)
@@ -51,16 +40,11 @@ class Nuisances:
         if place is None and fold != 0:
             raise DataError(f"fold={show(fold)} is not a fold. Choose from {listing(fitted.folds.labels)}.")
         if (repeat := whole_number("repeat", repeat, 0)) >= fitted.folds.repeats:
-            raise DataError(
-                f"repeat={repeat} is not a repeat. Choose from {listing(range(fitted.folds.repeats))}."
-            )
+            raise DataError(f"repeat={repeat} is not a repeat. Choose from {listing(range(fitted.folds.repeats))}.")
         return fitted.learner, fitted.fits[repeat][place or 0], fitted.folds.training(repeat, place or 0)
 
     def predictions(self) -> pd.DataFrame:
-        columns = {
-            "prediction": pd.Series(self.in_sample),
-            "fold": pd.Series(pd.NA, range(len(self.outcome)), "Int64"),
-        }
+        columns = {"prediction": pd.Series(self.in_sample), "fold": pd.Series(pd.NA, range(len(self.outcome)), "Int64")}
         for fitted in self.fitted.values():
             labels = pd.Series(fitted.folds.labels).convert_dtypes()
             folds = [labels.iloc[codes].reset_index(drop=True) for codes in fitted.folds.of_rows]
@@ -81,9 +65,7 @@ class Nuisances:
                     held, report = fitted.folds.held_out(repeat, fold), fit.diagnostics
                     measures = (report.sampler, report.r_hat, report.ess, report.divergences, report.pareto_k)
                     explained = self.explained(fitted.predictions[repeat], held)
-                    rows.append(
-                        (name, repeat, fitted.folds.labels[fold], *measures, explained, not report.trouble)
-                    )
+                    rows.append((name, repeat, fitted.folds.labels[fold], *measures, explained, not report.trouble))
         return pd.DataFrame(rows, columns=_COLUMNS)
 
     def explained(self, predictions: np.ndarray | float, rows: np.ndarray | slice = slice(None)) -> float:

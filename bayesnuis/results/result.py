@@ -43,9 +43,7 @@ class Variance:
             text += " in Westgate's form for QIF"
         if asked == "auto" and correction != "jackknife":
             text += " (the jackknife is too costly at this size)"
-        quantiles = (
-            "normal quantiles" if np.isinf(df) else f"t distribution with {df:,.0f} degrees of freedom"
-        )
+        quantiles = "normal quantiles" if np.isinf(df) else f"t distribution with {df:,.0f} degrees of freedom"
         return cls(inference, correction, f"{text}; {quantiles}.", caveats)
 
 

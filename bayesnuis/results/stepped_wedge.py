@@ -56,14 +56,7 @@ class SteppedWedgeResult(Result):
         correlation: tuple[str, ...],
     ) -> "SteppedWedgeResult":
         return cls(
-            variance(small_sample),
-            variance,
-            nuisances,
-            tuple(notes.texts),
-            trial,
-            method,
-            correlation,
-            seed=seed,
+            variance(small_sample), variance, nuisances, tuple(notes.texts), trial, method, correlation, seed=seed
         )
 
     def vcov(self) -> pd.DataFrame:
@@ -86,9 +79,7 @@ class SteppedWedgeResult(Result):
         """A weighted mean of the effects. The weights, as for `contrast`, are divided by their sum."""
         matrix = np.ones((1, len(self._trial.design.keys))) if weights is None else self._weights(weights)
         if (matrix < 0).any():
-            raise DataError(
-                f"weights holds {show(float(matrix.min()))}. For negative weights, use contrast()."
-            )
+            raise DataError(f"weights holds {show(float(matrix.min()))}. For negative weights, use contrast().")
         return self._combine("average", matrix / matrix.sum(axis=1, keepdims=True), level)
 
     def test(self, weights: Any = None) -> pd.DataFrame:
@@ -115,9 +106,7 @@ class SteppedWedgeResult(Result):
 
     def _joint_test(self, matrix: np.ndarray) -> pd.DataFrame:
         used = matrix.any(axis=0)
-        _, values, directions = np.linalg.svd(
-            matrix / np.abs(matrix).max(axis=1, keepdims=True), full_matrices=False
-        )
+        _, values, directions = np.linalg.svd(matrix / np.abs(matrix).max(axis=1, keepdims=True), full_matrices=False)
         test = joint_test(self._variance.inference.contrast(directions[values > 1e-10 * values[0]] * used))
         if np.isnan(test.statistic):
             raise DataError(
@@ -129,10 +118,7 @@ class SteppedWedgeResult(Result):
 
     def _weights(self, weights: object) -> np.ndarray:
         table = self._trial.effect_keys().dropna(axis="columns")
-        keys = [
-            row[0] if len(row) == 1 else row
-            for row in table.astype(object).itertuples(index=False, name=None)
-        ]
+        keys = [row[0] if len(row) == 1 else row for row in table.astype(object).itertuples(index=False, name=None)]
         return weight_matrix(weights, self._trial.effect_names(), keys or ["effect"])
 
     def _combine(self, term: str, matrix: np.ndarray, level: float) -> pd.DataFrame:
@@ -182,11 +168,7 @@ def _design_facts(trial: Trial) -> dict[str, str]:
         people = len(trial.person)
         closed = people == design.sizes.max(axis=1).sum() and (np.ptp(design.sizes, axis=1) == 0).all()
         kind = (
-            "Cross-sectional sample"
-            if people == len(trial.outcome)
-            else "Closed cohort"
-            if closed
-            else "Open cohort"
+            "Cross-sectional sample" if people == len(trial.outcome) else "Closed cohort" if closed else "Open cohort"
         )
         text += f". {kind} of {people:,} people"
 

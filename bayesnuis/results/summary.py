@@ -26,10 +26,7 @@ class Summary:
         facts = [_wrap(text, label.ljust(indent)) for label, text in self.facts.items()]
         rows = [list(self.table.columns), *self.table.to_numpy().tolist()]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-            for row in rows
-        ]
+        table = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
         parts = [[self.title], facts, table, [_wrap(self.reading, "")]]
         if self.notes:
             parts.append(["Notes", *(_wrap(note, "- ") for note in self.notes)])
@@ -66,15 +63,11 @@ def format_estimates(names: Sequence[str], tidy: pd.DataFrame, level: float) -> 
             "": list(names),
             "Estimate": [number(value) for value in tidy["estimate"]],
             "Std. error": [number(value) for value in tidy["std_error"]],
-            f"{100 * level:g}% CI": [
-                "n/a" if np.isnan(a) else f"{number(a)} to {number(b)}" for a, b in limits
-            ],
+            f"{100 * level:g}% CI": ["n/a" if np.isnan(a) else f"{number(a)} to {number(b)}" for a, b in limits],
             "p": ["n/a" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in tidy["p_value"]],
         }
     )
 
 
 def _wrap(text: str, lead: str) -> str:
-    return textwrap.fill(
-        text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
-    )
+    return textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False)

@@ -9,17 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from bayesnuis.errors import counted
-from bayesnuis.results.figures import (
-    BLUE,
-    COLOURS,
-    GREY,
-    MARKERS,
-    ORANGE,
-    PALE,
-    label_ticks,
-    literal,
-    new_figure,
-)
+from bayesnuis.results.figures import BLUE, COLOURS, GREY, MARKERS, ORANGE, PALE, label_ticks, literal, new_figure
 from bayesnuis.tables.schedule import start_label
 from bayesnuis.tables.trial import Trial
 
@@ -90,8 +80,7 @@ def design(trial: Trial) -> Figure:
     label_ticks(axes.yaxis, labels, _MOST_CLUSTER_ROWS)
     axes.set(xlabel=literal(f"Period ({trial.period.name})"), ylabel=literal(title))
     axes.set_title(
-        literal(f"Roll-out of {trial.treatment_name}") + (", with rows per cell" if annotate else ""),
-        loc="left",
+        literal(f"Roll-out of {trial.treatment_name}") + (", with rows per cell" if annotate else ""), loc="left"
     )
     keys = [Patch(color=PALE, label="Untreated"), Patch(color=BLUE, label="Treated")]
     if (state == 0).any():
@@ -111,14 +100,8 @@ def _by_duration(axes: Axes, period: np.ndarray, duration: np.ndarray, rows: pd.
         _points(axes, period[chosen] + offset, rows[chosen], colour, MARKERS[rank % len(MARKERS)], name)
 
 
-def _points(
-    axes: Axes, x: np.ndarray, rows: pd.DataFrame, colour: object, marker: str, name: str | None
-) -> None:
+def _points(axes: Axes, x: np.ndarray, rows: pd.DataFrame, colour: object, marker: str, name: str | None) -> None:
     axes.vlines(x, rows["conf_low"], rows["conf_high"], color=colour, linewidth=1.5)
     axes.plot(x, rows["estimate"], marker, color=colour, label=name)
-    for place, estimate in zip(
-        x[rows["conf_low"].isna()], rows["estimate"][rows["conf_low"].isna()], strict=True
-    ):
-        axes.annotate(
-            "no interval", (place, estimate), (0, 7), textcoords="offset points", ha="center", fontsize=8
-        )
+    for place, estimate in zip(x[rows["conf_low"].isna()], rows["estimate"][rows["conf_low"].isna()], strict=True):
+        axes.annotate("no interval", (place, estimate), (0, 7), textcoords="offset points", ha="center", fontsize=8)

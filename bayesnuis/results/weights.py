@@ -40,8 +40,6 @@ def _by_label(weights: Mapping, names: Sequence[str], keys: Sequence[object]) ->
         place = names.index(label) if label in names else find_label(label, list(keys))
         if place is None or place in row:
             problem = "is not an effect" if place is None else "names an effect twice"
-            raise DataError(
-                f"weights has the key {show(label)}, which {problem}. Choose from {listing(keys)}."
-            )
+            raise DataError(f"weights has the key {show(label)}, which {problem}. Choose from {listing(keys)}.")
         row[place] = weight
     return [row.get(place, 0) for place in range(len(names))]

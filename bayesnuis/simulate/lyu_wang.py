@@ -55,9 +55,7 @@ def stepped_wedge(
 
     starts = 1 + (rng.permutation(clusters) % periods if balanced else rng.integers(periods, size=clusters))
     sizes = rng.integers(0 if alone else 5, most + 1, size=(clusters, periods))
-    ranks = rng.permuted(
-        np.broadcast_to(np.arange(people, dtype=np.int16), (clusters, periods, people)), axis=2
-    )
+    ranks = rng.permuted(np.broadcast_to(np.arange(people, dtype=np.int16), (clusters, periods, people)), axis=2)
     i, slot, k = np.nonzero(ranks < sizes[..., None])
     j, d = slot + 1, np.maximum(slot + 2 - starts[i], 0)
 
@@ -74,19 +72,13 @@ def stepped_wedge(
     }[effect]
     y = _untreated_mean(effect, alone, x1, x2, x3, x4, j, periods) + (d > 0) * (1 + on3 * c3 + on4 * c4)
     if noise:
-        y += np.sqrt(0.1) * rng.normal(size=(clusters, people))[i, k] + np.sqrt(
-            0.9 if alone else 0.7
-        ) * rng.normal(size=len(i))
+        y += np.sqrt(0.1) * rng.normal(size=(clusters, people))[i, k] + np.sqrt(0.9 if alone else 0.7) * rng.normal(
+            size=len(i)
+        )
         if not alone:
             y += np.sqrt(0.1) * (rng.normal(size=clusters)[i] + rng.normal(size=(clusters, periods))[i, slot])
 
-    layout = {
-        "cluster": i + 1,
-        "period": j,
-        "person": k + 1,
-        "start": starts[i],
-        "treated": (d > 0).astype(int),
-    }
+    layout = {"cluster": i + 1, "period": j, "person": k + 1, "start": starts[i], "treated": (d > 0).astype(int)}
     data = pd.DataFrame(layout | {"x1": x1, "x2": x2, "x3": x3, "x4": x4, "y": y})
     arguments = {"outcome": "y", "cluster": "cluster", "period": "period", "treatment": "treated"}
     link = {"start": "start"} if alone else {"individual": "person"}

@@ -25,7 +25,9 @@ class SimulatedTrial:
 
     def __repr__(self) -> str:
         columns = ", ".join(self.data.columns)
-        return f"Simulated trial of {len(self.data):,} rows ({columns}), with truth\n{self.truth.to_string(index=False)}"
+        return (
+            f"Simulated trial of {len(self.data):,} rows ({columns}), with truth\n{self.truth.to_string(index=False)}"
+        )
 
 
 def wedge_truth(effect: str, periods: int, value: Any) -> pd.DataFrame:

@@ -29,9 +29,7 @@ class Covariates:
     frame: pd.DataFrame
 
     def take(self, rows: np.ndarray) -> "Covariates":
-        return Covariates(
-            self.matrix[rows], self.names, self.sources, self.frame.iloc[rows].reset_index(drop=True)
-        )
+        return Covariates(self.matrix[rows], self.names, self.sources, self.frame.iloc[rows].reset_index(drop=True))
 
 
 def encode_covariates(frame: pd.DataFrame, names: Sequence[Hashable], notes: Notes) -> Covariates:
@@ -82,7 +80,5 @@ def _encode(column: pd.Series) -> tuple[pd.Series, dict[str, np.ndarray]]:
             f"the limit is {MAX_LEVELS}. Pool rare ones, or leave it out if it is an identifier."
         )
     texts = [plain(label) for label in levels.labels.tolist()]
-    indicators = {
-        f"{name}={text}": (levels.codes == code).astype(float) for code, text in enumerate(texts) if code
-    }
+    indicators = {f"{name}={text}": (levels.codes == code).astype(float) for code, text in enumerate(texts) if code}
     return pd.Series(pd.Categorical.from_codes(levels.codes, texts)), indicators

@@ -31,9 +31,7 @@ class Folds:
         return np.flatnonzero((self.of_rows[repeat] != fold) | (len(self.labels) == 1))
 
 
-def random_folds(
-    cluster: Labelled, strata: np.ndarray, count: int, repeats: int, seed: int, notes: Notes
-) -> Folds:
+def random_folds(cluster: Labelled, strata: np.ndarray, count: int, repeats: int, seed: int, notes: Notes) -> Folds:
     """Folds of whole clusters, balanced over ``strata``. They depend on the seed and labels, not on row order."""
     if count > len(cluster):
         if count != DEFAULT_FOLDS:

@@ -77,19 +77,13 @@ def order_periods(column: pd.Series, period_order: object) -> tuple[Labelled, Ti
         order = sorted(range(len(keys)), key=keys.__getitem__)
         labels, steps = [values[place] for place in order], np.argsort(order)
     by_time = np.argsort(steps)
-    return Labelled(str(column.name), np.argsort(by_time)[codes], found[by_time]), Timeline(
-        labels, steps[by_time]
-    )
+    return Labelled(str(column.name), np.argsort(by_time)[codes], found[by_time]), Timeline(labels, steps[by_time])
 
 
 def _as_listed(named: str, values: list, period_order: object) -> tuple[list, np.ndarray]:
     if isinstance(period_order, str | set | frozenset) or not isinstance(period_order, Iterable):
-        raise DataError(
-            f"period_order={show(period_order)} must be a list of the periods, from first to last."
-        )
-    labels = [
-        label if (place := find_label(label, values)) is None else values[place] for label in period_order
-    ]
+        raise DataError(f"period_order={show(period_order)} must be a list of the periods, from first to last.")
+    labels = [label if (place := find_label(label, values)) is None else values[place] for label in period_order]
     repeated = [label for place, label in enumerate(labels) if show(label) in map(show, labels[:place])]
     if repeated:
         raise DataError(f"period_order lists {show(repeated[0])} more than once. List each period once.")

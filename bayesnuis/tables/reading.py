@@ -16,13 +16,11 @@ def as_frame(data: object) -> pd.DataFrame:
         return _read_file(Path(data).expanduser())
     import narwhals
 
-    table = narwhals.from_native(data, pass_through=True)  # type: ignore[call-overload]
+    table = narwhals.from_native(data, pass_through=True)
     if isinstance(table, narwhals.LazyFrame):
         table = table.collect()
     if not isinstance(table, narwhals.DataFrame):
-        raise DataError(
-            f"data is a {type(data).__name__}. Pass a pandas, polars or pyarrow table, or a file's path."
-        )
+        raise DataError(f"data is a {type(data).__name__}. Pass a pandas, polars or pyarrow table, or a file's path.")
     try:
         return table.to_pandas()
     except ImportError:  # polars converts through pyarrow, which need not be installed
@@ -43,14 +41,10 @@ def _read_file(path: Path) -> pd.DataFrame:
             "pandas and pass the table."
         )
     try:
-        return (
-            pd.read_parquet(path) if kind == ".parquet" else _read_text(path, "," if kind == ".csv" else "\t")
-        )
+        return pd.read_parquet(path) if kind == ".parquet" else _read_text(path, "," if kind == ".csv" else "\t")
     except (OSError, ValueError, ImportError, EOFError) as error:
         reason = str(error).strip().splitlines()[0]
-        raise DataError(
-            f"data={show(str(path))} cannot be read ({reason}). Save it again as UTF-8 CSV."
-        ) from error
+        raise DataError(f"data={show(str(path))} cannot be read ({reason}). Save it again as UTF-8 CSV.") from error
 
 
 def _read_text(path: Path, separator: str) -> pd.DataFrame:

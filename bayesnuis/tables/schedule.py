@@ -98,11 +98,7 @@ def given_starts(column: pd.Series, grid: Grid) -> np.ndarray:
     starts = np.empty(len(of_clusters))
     for cluster, code in enumerate(of_clusters):
         step = steps[code]
-        if (
-            (step is None or step < 0)
-            and plain(found[code]).casefold() in _NEVER
-            and not grid.treated[cluster].any()
-        ):
+        if (step is None or step < 0) and plain(found[code]).casefold() in _NEVER and not grid.treated[cluster].any():
             step = np.inf
         if step is None:
             raise DataError(
@@ -123,9 +119,7 @@ def given_starts(column: pd.Series, grid: Grid) -> np.ndarray:
     return starts
 
 
-def known_probabilities(
-    given: object, starts: np.ndarray, timeline: Timeline, notes: Notes
-) -> dict[float, float]:
+def known_probabilities(given: object, starts: np.ndarray, timeline: Timeline, notes: Notes) -> dict[float, float]:
     """The probability of each starting step; what is left of 1 goes to never being treated."""
     if isinstance(given, pd.Series):
         given = given.to_dict()
@@ -143,9 +137,7 @@ def known_probabilities(
                 f"({listing(timeline.labels)}). Use their labels; what is left of 1 is never treated."
             )
         if not is_number(value) or not 0 <= value <= 1:
-            raise DataError(
-                f"probabilities gives {show(value)} for {show(label)}. Give a number from 0 to 1."
-            )
+            raise DataError(f"probabilities gives {show(value)} for {show(label)}. Give a number from 0 to 1.")
         if np.isfinite(step) and step in result:
             raise DataError(f"probabilities names period {show(label)} twice. Give it once.")
         result[step] = result.get(step, 0) + float(value)
@@ -157,17 +149,12 @@ def known_probabilities(
     result = {step: value / total for step, value in sorted(result.items()) if value > 0}
     for step in np.unique(starts):
         if step not in result:
-            start = (
-                "are never treated" if np.isinf(step) else f"start in period {start_label(step, timeline)}"
-            )
+            start = "are never treated" if np.isinf(step) else f"start in period {start_label(step, timeline)}"
             raise DataError(
                 f"probabilities leaves no chance for the {counted(int((starts == step).sum()), 'cluster')} that "
                 f"{start}. Give every sequence that occurs a probability; what is left of 1 is never treated."
             )
-    tails = [
-        stats.binomtest(int((starts == step).sum()), len(starts), min(p, 1)).pvalue
-        for step, p in result.items()
-    ]
+    tails = [stats.binomtest(int((starts == step).sum()), len(starts), min(p, 1)).pvalue for step, p in result.items()]
     if min(tails) * len(tails) < 0.001:
         notes.warn(
             "The numbers of clusters in the sequences are very unlikely under the given probabilities. "

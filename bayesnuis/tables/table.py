@@ -129,9 +129,7 @@ def treatment_indicator(column: pd.Series, treated: object) -> tuple[np.ndarray,
         treated = 1
     place = find_label(treated, values)
     if place is None:
-        raise DataError(
-            f"treated={show(treated)} is not in {named}, which holds {listing(values)}. Pass one of those."
-        )
+        raise DataError(f"treated={show(treated)} is not in {named}, which holds {listing(values)}. Pass one of those.")
     return codes == place, (values[place], values[1 - place])
 
 
@@ -171,8 +169,4 @@ def _lost(cluster: pd.Series | None, incomplete: np.ndarray) -> str:
     if cluster is None:
         return ""
     lost = cluster[~is_blank(cluster) & ~cluster.isin(cluster[~incomplete])].unique().tolist()
-    return (
-        f" That removes {counted(len(lost), 'whole cluster')}: {listing(sorted(lost, key=str))}."
-        if lost
-        else ""
-    )
+    return f" That removes {counted(len(lost), 'whole cluster')}: {listing(sorted(lost, key=str))}." if lost else ""

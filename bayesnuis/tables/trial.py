@@ -89,9 +89,7 @@ def encode_trial(
     names = column_names("covariates", covariates)
     roles = [("outcome", outcome), ("cluster", cluster), ("period", period), ("treatment", treatment)]
     roles += [("covariates", name) for name in names] + ([] if start is None else [("start", start)])
-    table = select(
-        data, roles, missing, notes, {"individual": individual, "folds": folds}, may_be_blank=["start"]
-    )
+    table = select(data, roles, missing, notes, {"individual": individual, "folds": folds}, may_be_blank=["start"])
     frame = table.frame
     values = numbers("outcome", frame[outcome])
     clusters = identify("cluster", frame[cluster])
@@ -99,15 +97,9 @@ def encode_trial(
     is_treated, arms = treatment_indicator(frame[treatment], treated)
     people = None if individual is None else _people(frame[individual], clusters, periods)
     grid = schedule.treatment_grid(treatment, is_treated, arms, clusters, periods, timeline)
-    starts = (
-        schedule.observed_starts(grid, notes) if start is None else schedule.given_starts(frame[start], grid)
-    )
+    starts = schedule.observed_starts(grid, notes) if start is None else schedule.given_starts(frame[start], grid)
     _require_comparison(treatment, grid)
-    known = (
-        None
-        if probabilities is None
-        else schedule.known_probabilities(probabilities, starts, timeline, notes)
-    )
+    known = None if probabilities is None else schedule.known_probabilities(probabilities, starts, timeline, notes)
     if effect in ("duration", "saturated") and period_order is None:
         _warn_of_uneven_steps(timeline, notes)
 
@@ -168,7 +160,7 @@ def _require_comparison(treatment: Hashable, grid: schedule.Grid) -> None:
 
 
 def _usable_periods(grid: schedule.Grid, effect: str, notes: Notes) -> np.ndarray:
-    usable = grid.untreated.any(axis=0) | (effect in ("constant", "duration"))
+    usable = np.asarray(grid.untreated.any(axis=0) | (effect in ("constant", "duration")))
     if not usable.all():
         dropped = ~usable[grid.period.codes]
         lost = len(grid.cluster) - len(np.unique(grid.cluster.codes[~dropped]))
@@ -211,9 +203,7 @@ def _check_sizes(trial: Trial, notes: Notes) -> None:
     if trial.person is not None:
         some_row = np.zeros(len(trial.person), dtype=np.intp)
         some_row[trial.person.codes] = np.arange(len(trial.outcome))
-        changes = (trial.covariates.matrix != trial.covariates.matrix[some_row[trial.person.codes]]).any(
-            axis=0
-        )
+        changes = (trial.covariates.matrix != trial.covariates.matrix[some_row[trial.person.codes]]).any(axis=0)
         if changes.any():
             sources = dict.fromkeys(np.array(trial.covariates.sources)[changes].tolist())
             notes.warn(

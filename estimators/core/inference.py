@@ -42,9 +42,7 @@ class Inference:
         influence[:, (used & unknown).any(axis=1)] = np.nan
         return Inference(weights @ self.estimate, influence, np.where(used, self.df, np.inf).min(axis=1))
 
-    def delta(
-        self, function: Callable[[np.ndarray], np.ndarray], jacobian: np.ndarray | None = None
-    ) -> "Inference":
+    def delta(self, function: Callable[[np.ndarray], np.ndarray], jacobian: np.ndarray | None = None) -> "Inference":
         """A smooth function of the estimates, by the delta method.
 
         Without a ``jacobian`` of shape (outputs, terms), central differences supply one.
@@ -58,9 +56,7 @@ class Inference:
         if jacobian is None:
             size = np.fmax(np.abs(self.estimate), 1e-3 * self.std_error)
             steps = np.diag(1e-5 * np.where(size > 0, size, 1))
-            slopes = [
-                (function(self.estimate + h) - function(self.estimate - h)) / (2 * h.sum()) for h in steps
-            ]
+            slopes = [(function(self.estimate + h) - function(self.estimate - h)) / (2 * h.sum()) for h in steps]
             jacobian = np.column_stack(slopes)
         linear = self.contrast(jacobian)
         return Inference(np.atleast_1d(function(self.estimate)), linear.influence, linear.df)

@@ -98,10 +98,7 @@ def _square_root(matrices: np.ndarray) -> np.ndarray:
     root, inverse_root = matrices, np.broadcast_to(np.eye(matrices.shape[-1]), matrices.shape)
     for _ in range(60):
         previous = root
-        root, inverse_root = (
-            (root + np.linalg.inv(inverse_root)) / 2,
-            (inverse_root + np.linalg.inv(root)) / 2,
-        )
+        root, inverse_root = ((root + np.linalg.inv(inverse_root)) / 2, (inverse_root + np.linalg.inv(root)) / 2)
         if np.allclose(root, previous, rtol=1e-10, atol=1e-13):
             break
     return root

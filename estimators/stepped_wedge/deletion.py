@@ -76,9 +76,7 @@ class _LinearMoments:
         design = adjustment.design
         self.sequence, self._single = sequence, len(bases) == 1
         centred = design.centred(without=sequence)[design.sequence]
-        parts = np.concatenate(
-            [moments.by_period(q, design, centred, adjustment.columns) for q in bases], axis=2
-        )
+        parts = np.concatenate([moments.by_period(q, design, centred, adjustment.columns) for q in bases], axis=2)
         clusters, _, count, _ = parts.shape
         self._terms = np.concatenate(
             [
@@ -92,7 +90,7 @@ class _LinearMoments:
         # A triangular factor has the clusters' cross-product, so a deletion's cost stops growing with them.
         self._compact = self._terms
         if clusters > 2 * self._total.size:
-            factor = np.linalg.qr(self._terms.reshape(clusters, -1), mode="r")
+            factor = np.asarray(np.linalg.qr(self._terms.reshape(clusters, -1), mode="r"))
             self._compact = factor.reshape(-1, *self._total.shape)
 
     def solve(self, without: int, fit: AdjustmentFit, start: np.ndarray) -> np.ndarray:

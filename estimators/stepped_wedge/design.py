@@ -80,10 +80,7 @@ class Design:
         """The (period, duration) that names the effect in each sequence and period; -1 where not in use."""
         period = np.broadcast_to(np.arange(len(self.steps)), self.durations.shape)
         unused = np.full(self.durations.shape, -1)
-        by_period, by_duration = (
-            self.effect in ("period", "saturated"),
-            self.effect in ("duration", "saturated"),
-        )
+        by_period, by_duration = (self.effect in ("period", "saturated"), self.effect in ("duration", "saturated"))
         return np.stack([period if by_period else unused, self.durations if by_duration else unused], axis=-1)
 
     @cached_property

@@ -35,9 +35,7 @@ class Estimator:
         Whether the cell means are fitted to within rounding, which leaves no error to measure.
     """
 
-    def __init__(
-        self, design: Design, outcome: np.ndarray, covariates: np.ndarray, bases: Sequence[str]
-    ) -> None:
+    def __init__(self, design: Design, outcome: np.ndarray, covariates: np.ndarray, bases: Sequence[str]) -> None:
         self.design, self.bases = design, tuple(bases)
         centre = outcome.mean()
         self._adjustment = Adjustment(design, outcome - centre, covariates)
@@ -48,10 +46,7 @@ class Estimator:
         self._residual = outcome - self.fitted
         self.effects, self.settled = first.effects, True
 
-        left = (
-            self._residual
-            - (design.centred() @ first.effects)[design.sequence[design.cluster], design.period]
-        )
+        left = self._residual - (design.centred() @ first.effects)[design.sequence[design.cluster], design.period]
         self.exact = bool(np.abs(design.cell_means(left[:, None])).max() <= 1e-10 * outcome.std())
         if self.exact:
             self.bases = ("independence",)
@@ -61,9 +56,7 @@ class Estimator:
     def inference(self, correction: str, track: Callable[[Sequence[int]], Iterable[int]] = iter) -> Inference:
         """Standard errors under a named correction; ``track`` may wrap the jackknife's loop in a progress bar."""
         if correction == "jackknife":
-            return jackknife(
-                self.effects, deleted_estimates(self._adjustment, self.bases, self.effects, track)
-            )
+            return jackknife(self.effects, deleted_estimates(self._adjustment, self.bases, self.effects, track))
         intercepts, slopes = self._moments()
         scores = intercepts - slopes @ self.effects
         if len(self.bases) == 1:

@@ -61,9 +61,7 @@ def slopes(bases: Sequence[str], design: Design, centred: np.ndarray) -> np.ndar
 
 def intercepts(bases: Sequence[str], design: Design, centred: np.ndarray, residual: np.ndarray) -> np.ndarray:
     """a, of shape (clusters, moments): the stacked moments when all effects are zero."""
-    return np.hstack(
-        [by_period(basis, design, centred, residual[:, None]).sum(axis=(1, 3)) for basis in bases]
-    )
+    return np.hstack([by_period(basis, design, centred, residual[:, None]).sum(axis=(1, 3)) for basis in bases])
 
 
 def automatic_bases(design: Design) -> tuple[str, ...]:

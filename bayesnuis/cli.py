@@ -1,0 +1,130 @@
+"""The command line: ``bayesnuis run`` and ``bayesnuis demo``."""
+
+import io
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayesnuis
+from bayesnuis import simulate
+from bayesnuis.analyses.plans import ANALYSES, read_plan
+from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, choose, show
+from bayesnuis.results.export import to_csv, to_json
+from bayesnuis.results.result import Result
+from bayesnuis.simulate.trial import SimulatedTrial
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+class Format(StrEnum):
+    TEXT = "text"
+    CSV = "csv"
+    JSON = "json"
+
+
+_WRITERS: dict[Format, Callable[[Result], str]] = {
+    Format.TEXT: lambda result: result.summary() + "\n",
+    Format.CSV: to_csv,
+    Format.JSON: to_json,
+}
+_FILES = {"estimates.csv": Format.CSV, "summary.txt": Format.TEXT}
+_DEMOS: dict[str, Callable[..., SimulatedTrial]] = {"stepped_wedge": lambda seed: simulate.stepped_wedge(30, seed=seed)}
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"bayesnuis {bayesnuis.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Analyse clustered trials with Bayesian nuisance models and frequentist inference."""
+
+
+@app.command()
+def run(
+    plan: Annotated[Path, typer.Argument(help="A TOML file that names the analysis and its arguments.")],
+    data: Annotated[Path | None, typer.Option(help="A table to use in place of the plan's.")] = None,
+    format: Annotated[Format, typer.Option(help="How to print the result.")] = Format.TEXT,
+    out: Annotated[Path | None, typer.Option(help="A folder for estimates.csv and summary.txt.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace files already in that folder.")] = False,
+) -> None:
+    """Run the analysis that a plan describes."""
+    with _reporting():
+        name, arguments = read_plan(plan, data)
+        if out is not None:
+            _check_folder(out, force)
+        result = ANALYSES[name](**arguments)
+        sys.stdout.write(_WRITERS[format](result))
+        if out is not None:
+            _write_folder(out, result)
+
+
+@app.command()
+def demo(
+    analysis: Annotated[str, typer.Argument(help=f"One of: {', '.join(_DEMOS)}.")] = "stepped_wedge",
+    seed: Annotated[int, typer.Option(help="Another seed gives another trial.")] = 0,
+) -> None:
+    """Simulate a trial and analyse it with the defaults."""
+    with _reporting():
+        trial = _DEMOS[choose("analysis", analysis, list(_DEMOS))](seed)
+        result = ANALYSES[analysis](trial.data, **trial.arguments)
+        typer.echo(
+            f"{result.summary()}\n\nThis trial is simulated. The true value is {trial.truth['truth'].iloc[-1]:.3g}."
+        )
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a label the terminal cannot encode is no reason to fail
+    app(prog_name="bayesnuis")
+
+
+@contextmanager
+def _reporting() -> Iterator[None]:
+    """Our own warnings and errors as single messages on standard error, and nobody else's warnings."""
+
+    def report(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if issubclass(category, BayesnuisWarning):
+            typer.echo(f"Warning: {message}", err=True)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", BayesnuisWarning)
+        warnings.showwarning = report
+        try:
+            yield
+        except BayesnuisError as error:
+            typer.echo(f"Error: {error}", err=True)
+            raise typer.Exit(2 if isinstance(error, DataError) else 1) from None
+
+
+def _check_folder(folder: Path, force: bool) -> None:
+    if next(place for place in (folder.absolute(), *folder.absolute().parents) if place.exists()).is_file():
+        raise DataError(f"--out {show(str(folder))} is a file, or lies under one. Name a folder.")
+    for name in _FILES:
+        if (folder / name).exists() and not force:
+            raise DataError(f"{show(str(folder / name))} already exists. Choose another --out, or pass --force.")
+
+
+def _write_folder(folder: Path, result: Result) -> None:
+    """Write everything aside first, so that an interruption leaves no half-written file."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder) as aside:
+            for name, kind in _FILES.items():
+                Path(aside, name).write_text(_WRITERS[kind](result), encoding="utf-8")
+            for name in _FILES:
+                Path(aside, name).replace(folder / name)
+    except OSError as error:
+        raise DataError(f"--out {show(str(folder))} cannot be written ({error.strerror}). Choose another.") from error

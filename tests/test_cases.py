@@ -1,0 +1,43 @@
+"""Reference values computed independently, mostly in R, on real trials kept outside the repository."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import bayesnuis as bn
+from tests.trials import ignoring
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+CASES = [
+    case
+    for file in sorted(SHARED.glob("cases/*.json"))
+    for case in json.loads(file.read_text())
+    if case["function"] in bn.__all__
+]
+pytestmark = pytest.mark.skipif(not CASES, reason="the reference cases and their data are not beside this checkout")
+
+
+@pytest.mark.parametrize("case", CASES, ids=[case["name"] for case in CASES])
+def test_reference_case(case):
+    data = pd.read_csv(SHARED / "data" / case["data"])
+    with ignoring():
+        table = getattr(bn, case["function"])(
+            data.query(case["query"]) if "query" in case else data, **case["arguments"]
+        ).tidy()
+    assert len(table) == len(case["expect"])
+    for want in case["expect"]:
+        row = table
+        for column, value in want["where"].items():
+            row = row[row[column].eq(value).fillna(False)]
+        for column in ("estimate", "std_error"):
+            assert row[column].item() == pytest.approx(want[column], abs=want["atol"], rel=0)
+
+
+def test_bayesian_adjustment_sharpens_the_police_trial():
+    data = pd.read_csv(SHARED / "data" / "sw-police-yearly.csv.gz").query("year >= 2012")
+    arguments = {"outcome": "complaints", "cluster": "session", "period": "year", "treatment": "trained"}
+    adjusted = bn.stepped_wedge(data, **arguments, covariates=["service", "prior_complaints", "prior_force"])
+    assert adjusted.tidy()["std_error"][0] < bn.stepped_wedge(data, **arguments, nuisance="none").tidy()["std_error"][0]
+    assert adjusted.diagnostics()["ok"].all()

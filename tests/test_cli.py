@@ -1,0 +1,106 @@
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from bayesnuis.cli import app
+from tests.trials import analyse, make_trial
+
+DATA = make_trial(seen=0.8)
+PLAN = """analysis = "stepped_wedge"
+data = "trial.csv"
+outcome = "y"
+cluster = "ward"
+period = "month"
+treatment = "on"
+covariates = ["age", "sex"]
+"""
+LINEAR = PLAN + 'nuisance = "linear"\n'
+
+
+def write(folder, plan, data=DATA):
+    data.to_csv(folder / "trial.csv", index=False)
+    (folder / "plan.toml").write_text(plan)
+    return str(folder / "plan.toml")
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)))
+
+
+def run_installed(folder, *arguments):
+    """In a new process with empty caches, where ArviZ and PyTensor are at their most talkative."""
+    command = [Path(sys.executable).with_name("bayesnuis"), *arguments]
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ | {"XDG_CACHE_HOME": str(folder)})
+
+
+def test_demo_is_quiet(tmp_path):
+    done = run_installed(tmp_path, "demo")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.startswith("Stepped-wedge trial")
+    assert "Bayesian hierarchical" in done.stdout
+
+
+def test_nuts_and_pymc_priors_from_a_plan_are_quiet(tmp_path):
+    settings = """[nuisance]
+        model = "bayes"
+        sampler = "nuts"
+        formula = "age"
+        priors.cluster = {dist = "Exponential", lam = 2}"""
+    done = run_installed(tmp_path, "run", write(tmp_path, f"{PLAN}folds = 2\n{settings}"), "--format", "json")
+    assert (done.returncode, done.stderr) == (0, "")
+    nuisance = {"sampler": "nuts", "formula": "age", "priors": {"cluster": {"dist": "Exponential", "lam": 2}}}
+    assert (
+        json.loads(done.stdout)["estimates"][0]["estimate"]
+        == analyse(DATA, nuisance=nuisance, folds=2).tidy()["estimate"][0]
+    )
+
+
+def test_csv_is_tidy_and_warnings_stay_out_of_it(tmp_path):
+    plan = write(tmp_path, LINEAR + 'effect = "period"\nmissing = "drop"', DATA.assign(y=DATA.y.mask(DATA.index == 1)))
+    done = run("run", plan, "--format", "csv")
+    assert done.stdout == analyse(DATA.drop(index=1), effect="period").tidy().to_csv(index=False, lineterminator="\n")
+    assert done.stderr.startswith("Warning: Dropped 1 of")
+
+
+def test_labels_that_look_like_formulas_stay_text(tmp_path):
+    plan = write(tmp_path, LINEAR + 'effect = "period"', DATA.assign(month="=A" + DATA.month.astype(str)))
+    assert pd.read_csv(io.StringIO(run("run", plan, "--format", "csv").stdout))["period"][0] == "'=A2"
+
+
+def test_out_writes_files_and_replaces_them_only_when_forced(tmp_path):
+    plan, out, other = write(tmp_path, LINEAR), tmp_path / "results" / "main", tmp_path / "other.csv"
+    assert run("run", plan, "--out", out).stdout == (out / "summary.txt").read_text()
+    first = (out / "estimates.csv").read_text()
+    DATA.assign(y=-DATA.y).to_csv(other, index=False)
+    assert run("run", plan, "--out", out, "--data", other).exit_code == 2
+    assert (out / "estimates.csv").read_text() == first
+    assert run("run", plan, "--out", out, "--data", other, "--force").exit_code == 0
+    assert pd.read_csv(out / "estimates.csv")["estimate"][0] == pytest.approx(
+        -pd.read_csv(io.StringIO(first))["estimate"][0]
+    )
+    assert sorted(path.name for path in out.iterdir()) == ["estimates.csv", "summary.txt"]
+
+
+@pytest.mark.parametrize(
+    ("plan", "message"),
+    [
+        (LINEAR + "efect = 'duration'", 'Did you mean "effect"'),
+        (LINEAR.replace('outcome = "y"', ""), 'lacks "outcome"'),
+        (LINEAR.replace("stepped_wedge", "wedge"), "stepped_wedge"),
+        (LINEAR.replace("trial.csv", "absent.csv"), "not a file"),
+        (LINEAR.replace('"y"', '"score"'), "not a column"),
+        (LINEAR + "effect = duration", "not valid"),
+        ("", "does not say what to run"),
+    ],
+)
+def test_a_refusal_is_one_message_and_status_two(tmp_path, plan, message):
+    done = run("run", write(tmp_path, plan))
+    assert (done.exit_code, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
+    assert message in done.stderr
