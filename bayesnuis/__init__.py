@@ -5,9 +5,20 @@ from bayesnuis import _engine  # noqa: F401
 # isort: split
 from bayesnuis import simulate
 from bayesnuis.analyses.stepped_wedge import stepped_wedge
+from bayesnuis.analyses.working_models import stepped_wedge_gee, stepped_wedge_lmm
 from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, FitError
 from bayesnuis.nuisance.bayes import Bayes
 
 __version__ = "0.1.0"
 
-__all__ = ["Bayes", "BayesnuisError", "BayesnuisWarning", "DataError", "FitError", "simulate", "stepped_wedge"]
+__all__ = [
+    "Bayes",
+    "BayesnuisError",
+    "BayesnuisWarning",
+    "DataError",
+    "FitError",
+    "simulate",
+    "stepped_wedge",
+    "stepped_wedge_gee",
+    "stepped_wedge_lmm",
+]

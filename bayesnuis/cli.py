@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -35,7 +36,11 @@ _WRITERS: dict[Format, Callable[[Result], str]] = {
     Format.JSON: to_json,
 }
 _FILES = {"estimates.csv": Format.CSV, "summary.txt": Format.TEXT}
-_DEMOS: dict[str, Callable[..., SimulatedTrial]] = {"stepped_wedge": lambda seed: simulate.stepped_wedge(30, seed=seed)}
+_DEMOS: dict[str, tuple[Callable[..., SimulatedTrial], dict[str, str]]] = {
+    "stepped_wedge": (partial(simulate.stepped_wedge, 30), {}),
+    "stepped_wedge_lmm": (partial(simulate.stepped_wedge_robust, "B2"), {}),
+    "stepped_wedge_gee": (partial(simulate.stepped_wedge_robust, "C1"), {"family": "binomial"}),
+}
 
 
 def _show_version(asked: bool) -> None:
@@ -77,8 +82,9 @@ def demo(
 ) -> None:
     """Simulate a trial and analyse it with the defaults."""
     with _reporting():
-        trial = _DEMOS[choose("analysis", analysis, list(_DEMOS))](seed)
-        result = ANALYSES[analysis](trial.data, **trial.arguments)
+        generator, settings = _DEMOS[choose("analysis", analysis, list(_DEMOS))]
+        trial = generator(seed=seed)
+        result = ANALYSES[analysis](trial.data, **trial.arguments, **settings)
         typer.echo(
             f"{result.summary()}\n\nThis trial is simulated. The true value is {trial.truth['truth'].iloc[-1]:.3g}."
         )

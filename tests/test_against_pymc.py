@@ -29,12 +29,13 @@ def posterior_mean_for_new_clusters(fit, trace, family):
 
 @pytest.mark.parametrize("family", ["gaussian", "binary", "count"])
 def test_predictions_are_within_two_percent_of_an_outcome_sd(family):
-    data = make_trial(18, people=8, family=family, seen=0.9)
-    fits = {name: quick_bayes(data, bn.Bayes(sampler=name), individual="id") for name in ("auto", "nuts")}
+    # Fold 0 trains on 27 clusters. With far fewer, pm.sample's own simulation error would be near the tolerance.
+    data = make_trial(39, people=6, family=family, seen=0.9).assign(fold=lambda d: (d.ward > 12).astype(int))
+    fits = {s: quick_bayes(data, bn.Bayes(sampler=s), individual="id", folds="fold") for s in ("auto", "nuts")}
     assert set(fits["auto"].diagnostics()["sampler"]) == {"importance"}
     assert set(fits["nuts"].diagnostics()["sampler"]) == {"nuts"}
     with compat.quiet():
-        options = {"chains": 2, "cores": 1, "tune": 500, "draws": 1500, "progressbar": False, "random_seed": 0}
+        options = {"chains": 2, "cores": 1, "tune": 500, "draws": 2500, "progressbar": False, "random_seed": 0}
         trace = pm.sample(model=fits["auto"].model(), nuts_sampler="nutpie", **options)
     rows, expected = posterior_mean_for_new_clusters(fits["auto"], trace, family)
     for fit in fits.values():

@@ -47,6 +47,13 @@ def test_demo_is_quiet(tmp_path):
     assert "Bayesian hierarchical" in done.stdout
 
 
+@pytest.mark.parametrize("analysis", ["stepped_wedge_lmm", "stepped_wedge_gee"])
+def test_working_models_from_the_command_line(tmp_path, analysis):
+    assert "Robust SE" in run("demo", analysis).stdout
+    done = run("run", write(tmp_path, PLAN.replace("stepped_wedge", analysis) + 'correlation = "exchangeable"'))
+    assert (done.exit_code, "exchangeable" in done.stdout) == (0, True)
+
+
 def test_nuts_and_pymc_priors_from_a_plan_are_quiet(tmp_path):
     settings = """[nuisance]
         model = "bayes"
@@ -58,14 +65,16 @@ def test_nuts_and_pymc_priors_from_a_plan_are_quiet(tmp_path):
     nuisance = {"sampler": "nuts", "formula": "age", "priors": {"cluster": {"dist": "Exponential", "lam": 2}}}
     assert (
         json.loads(done.stdout)["estimates"][0]["estimate"]
-        == analyse(DATA, nuisance=nuisance, folds=2).tidy()["estimate"][0]
+        == analyse(tmp_path / "trial.csv", nuisance=nuisance, folds=2).tidy()["estimate"][0]
     )
 
 
 def test_csv_is_tidy_and_warnings_stay_out_of_it(tmp_path):
     plan = write(tmp_path, LINEAR + 'effect = "period"\nmissing = "drop"', DATA.assign(y=DATA.y.mask(DATA.index == 1)))
     done = run("run", plan, "--format", "csv")
-    assert done.stdout == analyse(DATA.drop(index=1), effect="period").tidy().to_csv(index=False, lineterminator="\n")
+    assert done.stdout == analyse(pd.read_csv(tmp_path / "trial.csv").drop(index=1), effect="period").tidy().to_csv(
+        index=False, lineterminator="\n"
+    )
     assert done.stderr.startswith("Warning: Dropped 1 of")
 
 

@@ -88,7 +88,7 @@ def test_same_answer_as_the_clean_table(name):
 def test_files(tmp_path, name):
     path = tmp_path / name
     DATA.to_parquet(path) if "parquet" in name else DATA.to_csv(path, index=False, sep="\t" if "tsv" in name else ",")
-    np.testing.assert_array_equal(numbers(analyse(path, effect="duration", individual="id")), EXPECTED)
+    np.testing.assert_allclose(numbers(analyse(path, effect="duration", individual="id")), EXPECTED, rtol=1e-12)
 
 
 class NeverFitted(BaseEstimator):

@@ -171,7 +171,7 @@ def test_named_priors_reach_the_posterior_and_the_model():
         ({"cluster": 0.5}, "PyMC distribution"),
         ({"cluster": {"dist": "Halfnormal"}}, 'Did you mean "HalfNormal"'),
         ({"cluster": {"dist": "HalfNormal", "sigma": -1}}, "cluster"),
-        ({"cluster": {"dist": "Exponential", "rate": 1}}, "refused by PyMC"),
+        ({"cluster": {"dist": "Exponential", "rate": 1}}, 'no parameter "rate"'),
         ({"cluster": {"dist": "Normal"}}, "cannot describe a standard deviation"),
         ({"intercept": {"dist": "StudentT", "nu": 3}}, "must be normal"),
     ],

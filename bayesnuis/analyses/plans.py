@@ -7,10 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from bayesnuis.analyses.stepped_wedge import stepped_wedge
+from bayesnuis.analyses.working_models import stepped_wedge_gee, stepped_wedge_lmm
 from bayesnuis.errors import DataError, choose, listing, show, suggestion
 from bayesnuis.results.result import Result
 
-ANALYSES: dict[str, Callable[..., Result]] = {"stepped_wedge": stepped_wedge}
+ANALYSES: dict[str, Callable[..., Result]] = {
+    "stepped_wedge": stepped_wedge,
+    "stepped_wedge_lmm": stepped_wedge_lmm,
+    "stepped_wedge_gee": stepped_wedge_gee,
+}
 
 
 def read_plan(path: Path, data: Path | None = None) -> tuple[str, dict[str, Any]]:

@@ -8,8 +8,8 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from bayesnuis.analyses.options import Options
-from bayesnuis.analyses.wedge_checks import Support, check_support, choose_bases
-from bayesnuis.errors import DataError, FitError, choose, counted, listing
+from bayesnuis.analyses.wedge_checks import CORRECTIONS, check_support, choose_bases
+from bayesnuis.errors import FitError, choose, counted, listing
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice, read_nuisance
 from bayesnuis.nuisance.crossfit import CrossFit
@@ -22,8 +22,6 @@ from bayesnuis.tables.trial import Trial, encode_trial
 from estimators.core.linalg import SingularError
 from estimators.stepped_wedge.deletion import affordable
 from estimators.stepped_wedge.estimate import Estimator
-
-CORRECTIONS = ("auto", "jackknife", "mancl_derouen", "kauermann_carroll", "df", "none")
 
 
 def stepped_wedge(
@@ -129,7 +127,8 @@ def stepped_wedge(
     with threadpool_limits(limits=1):  # the matrices are small, and threads only slow them down
         bases, correlation_text = choose_bases(correlation, trial, notes)
         support = check_support(trial, slopes)
-        _settle_correction(small_sample, trial, bases, slopes, support)
+        feasible = affordable(trial.design, bases, slopes.shape[1])
+        support.settle(small_sample, feasible)
         fitted = None
         if choice.learned:
             learner = choice.bind(_task(trial))
@@ -139,7 +138,7 @@ def stepped_wedge(
         estimator = _solve(trial, trial.outcome - learned, slopes, bases, notes)
 
     def variance(name: str) -> Variance:
-        correction = _settle_correction(choose("small_sample", name, CORRECTIONS), trial, bases, slopes, support)
+        correction = support.settle(name, feasible)
         with threadpool_limits(limits=1):
             inference = estimator.inference(correction, lambda x: track(x, len(x), "Jackknife", options.progress))
         return Variance.of(inference, correction, name, support.caveats(inference, correction), qif=len(bases) > 1)
@@ -152,15 +151,15 @@ def stepped_wedge(
             f"The nuisance model predicts new clusters worse than the period means do (R-squared {explained:.2f}). "
             'The estimate is still valid, but nuisance="linear" or "none" may be more precise.'
         )
-    return SteppedWedgeResult.of(
-        trial,
-        {"Adjustment": _adjustment_text(choice, trial, fitted, options), "Correlation": correlation_text},
-        variance,
-        small_sample,
-        nuisances,
-        notes,
-        options.seed,
-        bases,
+    return SteppedWedgeResult(
+        _variance=variance(small_sample),
+        _revary=variance,
+        _nuisances=nuisances,
+        _notes=tuple(notes.texts),
+        _trial=trial,
+        _method={"Adjustment": _adjustment_text(choice, trial, fitted, options), "Correlation": correlation_text},
+        seed=options.seed,
+        correlation=bases,
     )
 
 
@@ -171,25 +170,6 @@ def _settle_nuisance(choice: Choice, trial: Trial, notes: Notes) -> Choice:
     if choice.learned:
         notes.remark("There are no covariates, so no nuisance model was fitted. Baseline covariates can add precision.")
     return Choice("none")
-
-
-def _settle_correction(name: str, trial: Trial, bases: Sequence[str], slopes: np.ndarray, support: Support) -> str:
-    feasible = affordable(trial.design, bases, slopes.shape[1])
-    clusters, effects = len(trial.cluster), len(trial.design.keys)
-    if name == "auto":
-        name = "jackknife" if feasible else "mancl_derouen"
-    if name == "jackknife" and not feasible:
-        raise DataError(
-            f'small_sample="jackknife" is too costly for {clusters:,} clusters and {effects * len(bases):,} QIF '
-            'moments. Use small_sample="mancl_derouen", or correlation=["independence"].'
-        )
-    if name == "df" and clusters <= effects:
-        raise DataError(
-            f'small_sample="df" needs more clusters ({clusters}) than effects ({effects}). Use "jackknife".'
-        )
-    if name == "jackknife":
-        support.require_jackknife()
-    return name
 
 
 def _task(trial: Trial) -> Task:

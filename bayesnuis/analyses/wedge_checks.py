@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from estimators.stepped_wedge.adjustment import Adjustment
 from estimators.stepped_wedge.deletion import sole_supports
 from estimators.stepped_wedge.estimate import unidentified_by
 
+CORRECTIONS = ("auto", "jackknife", "mancl_derouen", "kauermann_carroll", "df", "none")
 _FEW_CLUSTERS = 10
 
 
@@ -29,14 +31,25 @@ class Support:
     def fragile(self) -> np.ndarray:
         return np.unique(np.concatenate([np.empty(0, dtype=np.intp), *self.sole.values()]))
 
-    def require_jackknife(self) -> None:
-        """Refuse if no effect at all would have a standard error."""
-        if len(self.fragile) == len(self.trial.design.keys):
+    def settle(self, name: str, affordable: bool) -> str:
+        """The correction that ``name`` stands for, unless this design rules it out."""
+        clusters, effects = len(self.trial.cluster), len(self.trial.design.keys)
+        if choose("small_sample", name, CORRECTIONS) == "auto":
+            name = "jackknife" if affordable else "mancl_derouen"
+        if name == "jackknife" and not affordable:
+            raise DataError(
+                f'small_sample="jackknife" is too costly for QIF with {clusters:,} clusters and {effects} effects. '
+                'Use small_sample="mancl_derouen", or correlation=["independence"].'
+            )
+        if name == "df" and clusters <= effects:
+            raise DataError(f'small_sample="df" needs more clusters ({clusters}) than effects ({effects}). Use "auto".')
+        if name == "jackknife" and len(self.fragile) == effects:
             covariates = ", or fewer covariates" if self.adjusted else ""
             raise DataError(
                 f"{self._statement()}, so there is no jackknife and a sandwich error would be falsely small. "
                 f"Use data with at least two clusters per sequence, or a simpler effect structure{covariates}."
             )
+        return name
 
     def caveats(self, inference: Inference, correction: str) -> tuple[str, ...]:
         """The warnings that go with these standard errors."""
@@ -50,8 +63,9 @@ class Support:
             )
         if len(others := np.setdiff1d(blank, self.fragile)):
             found.append(
-                f"One cluster has so much leverage that small_sample={show(correction)} gives no standard error for "
-                f'{self.trial.name_effects(others)}. Use the jackknife with correlation=["independence"].'
+                f"One cluster decides {self.trial.name_effects(others)}, by its leverage or by holding all the events, "
+                f"so small_sample={show(correction)} gives no standard error there or for the average. Use a simpler "
+                "effect structure or working correlation, or the difference scale."
             )
         if clusters < _FEW_CLUSTERS:
             found.append(f"With only {clusters} clusters, even corrected intervals are a rough guide.")
@@ -64,23 +78,31 @@ class Support:
 
 
 def check_support(trial: Trial, slopes: np.ndarray) -> Support:
-    """Refuse effects that the design, or the covariates adjusted for linearly, leave unidentified."""
-    adjustment = Adjustment(trial.design, np.zeros(len(trial.outcome)), slopes[:, :0])
+    """Refuse effects that the design, or covariates with a slope in each period, leave unidentified."""
+    adjustment = Adjustment(trial.design, np.zeros(len(trial.outcome)), slopes)
     if (lost := adjustment.solve().undetermined).any():
+        refuse_unidentified(trial)
+        refuse_confounding(trial, np.flatnonzero(lost))
+    return Support(trial, sole_supports(adjustment), adjusted=bool(slopes.shape[1]))
+
+
+def refuse_unidentified(trial: Trial) -> None:
+    """Refuse if the design alone, with no covariates, cannot identify some effect."""
+    rows = len(trial.outcome)
+    if (lost := Adjustment(trial.design, np.zeros(rows), np.empty((rows, 0))).solve().undetermined).any():
         raise DataError(
             f"With effect={show(trial.design.effect)}, the periods in which clusters start cannot tell "
             f"{trial.name_effects(np.flatnonzero(lost))} from time. Use a simpler effect structure, or remove the "
             f"periods of {show(trial.period.name)} in which every cluster is treated."
         )
-    if slopes.shape[1]:
-        adjustment = Adjustment(trial.design, np.zeros(len(trial.outcome)), slopes)
-        if (lost := adjustment.solve().undetermined).any():
-            raise DataError(
-                f"Within periods, the covariates ({listing(dict.fromkeys(trial.covariates.sources))}) determine who is "
-                f"treated, so {trial.name_effects(np.flatnonzero(lost))} cannot be told from them. Remove those that "
-                "follow the sequence or are constant within clusters."
-            )
-    return Support(trial, sole_supports(adjustment), adjusted=bool(slopes.shape[1]))
+
+
+def refuse_confounding(trial: Trial, effects: np.ndarray) -> NoReturn:
+    raise DataError(
+        f"Within periods, the covariates ({listing(dict.fromkeys(trial.covariates.sources))}) determine who is "
+        f"treated, so {trial.name_effects(effects)} cannot be told from them. Remove those that follow the "
+        "sequence or are constant within clusters."
+    )
 
 
 def choose_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[tuple[str, ...], str]:

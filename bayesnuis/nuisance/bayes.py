@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesnuis.errors import DataError, choose, show, whole_number
 from bayesnuis.nuisance.basis import KINDS, Basis
-from bayesnuis.nuisance.families import FAMILIES, family_of, mean_response
+from bayesnuis.nuisance.families import FAMILIES, family_of
 from bayesnuis.nuisance.hierarchy import NOISE_SCALE, Hierarchy
 from bayesnuis.nuisance.interface import Fit, Task
 from bayesnuis.nuisance.posterior import Posterior, sample_posterior, scale_draws
@@ -31,7 +31,7 @@ class Bayes:
     priors : dict, optional
         Names mapped to a PyMC distribution and its parameters, on the standardised scale (the link scale
         for binary and count outcomes). ``"intercept"`` must be Normal; every other name is a standard
-        deviation: by default HalfNormal(1), or HalfNormal(0.25) for interactions on a link scale.
+        deviation, by default half-normal.
     sampler : {"auto", "nuts"}
         ``"auto"`` integrates coefficients and random effects out and importance-samples the scales,
         turning to NUTS if the weights are unreliable. ``"nuts"`` always runs MCMC on the exact posterior.
@@ -105,12 +105,10 @@ class BayesLearner:
 
     def predict(self, fit: Fit, rows: np.ndarray) -> np.ndarray:
         state: _State = fit.state
-        matrix, posterior = self._basis.matrix(rows, with_treatment=False), state.posterior
-        mean, variance = state.spread * (state.offset + matrix @ posterior.mean), np.zeros(len(rows))
-        if self._family != "gaussian":
-            variance = np.einsum("ij,ij->i", matrix @ posterior.covariance, matrix) + posterior.cluster_variance
+        matrix = self._basis.matrix(rows, with_treatment=False)
+        mean = state.spread * state.posterior.mixture.predict(self._family, matrix, state.offset)
         # A spline at an outlying covariate can run far past anything observed, and would swamp the estimate.
-        return np.clip(mean_response(self._family, mean, variance), *state.limits)
+        return np.clip(mean, *state.limits)
 
     def model(self, fit: Fit, train: np.ndarray) -> Any:
         return build_model(self.hierarchy(train), self._labels(train))

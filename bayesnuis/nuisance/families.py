@@ -8,7 +8,6 @@ from scipy.special import expit, gammaln, logit, psi
 from bayesnuis.errors import DataError, show
 
 FAMILIES = ("gaussian", "binary", "count")
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(41)
 
 
 def family_of(name: str, outcome: np.ndarray, given: str | None) -> str:
@@ -39,16 +38,6 @@ def standardisation(family: str, outcome: np.ndarray) -> tuple[float, float]:
         return float(outcome.mean()), float(outcome.std()) if np.ptp(outcome) > 0 else 1.0
     mean = (outcome.sum() + 0.5) / (len(outcome) + 1)
     return float(logit(mean) if family == "binary" else np.log(mean)), 1.0
-
-
-def mean_response(family: str, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """The outcome's mean when its linear predictor is normal."""
-    if family == "gaussian":
-        return mean
-    if family == "count":
-        return np.exp(np.minimum(mean + variance / 2, 700))
-    spread = np.sqrt(variance)
-    return sum(w * expit(mean + spread * x) for x, w in zip(_NODES, _WEIGHTS, strict=True)) / _WEIGHTS.sum()
 
 
 class Likelihood(Protocol):

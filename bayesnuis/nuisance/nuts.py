@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesnuis.nuisance import compat
+from bayesnuis.nuisance.interface import Diagnostics
 
 CHAINS = 2
 _TUNE = 250
@@ -19,12 +20,21 @@ class Chains:
 
     draws: np.ndarray
     stats: dict[str, np.ndarray]
+    diagnostics: Diagnostics
 
 
 def sample(
-    density: Density, dimension: int, keep: Callable[[np.ndarray], np.ndarray], draws: int, rng: np.random.Generator
+    density: Density,
+    dimension: int,
+    keep: Callable[[np.ndarray], np.ndarray],
+    watched: int,
+    draws: int,
+    rng: np.random.Generator,
 ) -> Chains:
-    """Sample a density that is roughly standard normal, and record ``keep`` of each position."""
+    """Sample a density that is roughly standard normal, and record ``keep`` of each position.
+
+    If the first ``watched`` values mix poorly, it starts again with chains three times as long.
+    """
     nutpie, from_pyfunc = compat.load("nutpie"), compat.load("nutpie.compiled_pyfunc").from_pyfunc
 
     def safe(position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -41,17 +51,26 @@ def sample(
         ["kept"],
         make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, dimension),
     )
-    with compat.quiet():
-        trace = nutpie.sample(
-            target,
-            chains=CHAINS,
-            cores=1,
-            tune=_TUNE,
-            draws=draws,
-            seed=int(rng.integers(2**31)),
-            target_accept=0.85,
-            save_warmup=False,
-            progress_bar=False,
+    for length in (1, 3):
+        options = {"tune": length * _TUNE, "draws": length * draws, "seed": int(rng.integers(2**31))}
+        with compat.quiet():
+            trace = nutpie.sample(
+                target, chains=CHAINS, cores=1, target_accept=0.85, save_warmup=False, progress_bar=False, **options
+            )
+        values = trace["posterior"]["kept"].values
+        stats = {name: trace["sample_stats"][name].values for name in ("diverging", "energy", "depth")}
+        diagnostics = _judge(values[..., :watched], stats["diverging"])
+        if not diagnostics.trouble:
+            break
+    return Chains(values, stats, diagnostics)
+
+
+def _judge(draws: np.ndarray, diverging: np.ndarray) -> Diagnostics:
+    r_hat, ess = compat.chain_diagnostics(draws)
+    trouble = ""
+    if not (r_hat <= 1.05 and ess >= 100 and diverging.mean() <= 0.01):
+        trouble = (
+            f"NUTS mixed poorly (R-hat {r_hat:.2f}, ESS {ess:.0f}, {diverging.sum()} divergences); "
+            "raise bn.Bayes(draws=...), tighten the priors or simplify the formula"
         )
-    stats = {name: trace["sample_stats"][name].values for name in ("diverging", "energy", "depth")}
-    return Chains(trace["posterior"]["kept"].values, stats)
+    return Diagnostics("nuts", r_hat, ess, int(diverging.sum()), trouble=trouble)

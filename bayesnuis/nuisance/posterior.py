@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from bayesnuis.nuisance import compat, nuts
+from bayesnuis.nuisance import nuts
 from bayesnuis.nuisance.collapsed import Collapsed, Sites
 from bayesnuis.nuisance.hierarchy import Hierarchy
 from bayesnuis.nuisance.importance import evaluate, importance_sample
 from bayesnuis.nuisance.interface import Diagnostics
 from bayesnuis.nuisance.joint import Joint
+from bayesnuis.nuisance.prediction import Mixture
 from bayesnuis.nuisance.propagation import Approximation, propagate
 
 
@@ -22,18 +23,12 @@ class Posterior:
     ----------
     points : ndarray of shape (chains, draws, scales)
         Equally weighted draws of the scales, unconstrained.
-    mean, covariance : ndarray
-        Of the coefficients, on the standardised scale.
-    cluster_variance : float
-        The mean total variance of a new row's random effects.
     latent : ndarray of shape (chains, draws, coefficients and effects), or None
         Kept only where NUTS sampled them; otherwise they are drawn given the scales and ``sites``.
     """
 
     points: np.ndarray
-    mean: np.ndarray
-    covariance: np.ndarray
-    cluster_variance: float
+    mixture: Mixture
     diagnostics: Diagnostics
     seed: int
     stats: dict[str, np.ndarray] = field(default_factory=dict)
@@ -97,20 +92,17 @@ def _sample_scales(
             value, gradient = target.value_and_gradient(mode + root @ position)
             return value, gradient @ root
 
-        chains = nuts.sample(density, len(mode), lambda position: mode + root @ position, draws, rng)
-        points, stats, diagnostics = chains.draws, chains.stats, _judge(chains.draws, chains)
+        chains = nuts.sample(density, len(mode), lambda position: mode + root @ position, len(mode), draws, rng)
+        points, stats, diagnostics = chains.draws, chains.stats, chains.diagnostics
         flat = points.reshape(-1, len(mode))
         _, means, coefficients = evaluate(target, flat, rng)
         weights = np.full(len(flat), 1 / len(flat))
 
-    mean = weights @ means
     if approximation is not None and approximation.dispersion is not None:
         points = np.dstack([points, _draw_from_grid(*approximation.dispersion, points.shape[:2], rng)])
     return Posterior(
         points,
-        mean,
-        (coefficients - mean).T * weights @ (coefficients - mean),
-        float(weights @ _cluster_variance(target.model, flat)),
+        Mixture(weights, means, coefficients - means, _cluster_variance(target.model, flat)),
         diagnostics,
         int(rng.integers(2**31)),
         stats,
@@ -121,16 +113,15 @@ def _sample_scales(
 def _sample_jointly(approximation: Approximation, draws: int, rng: np.random.Generator) -> Posterior:
     model = approximation.collapsed.model
     target = Joint(approximation, approximation.collapsed.covariance(approximation.mode))
-    chains = nuts.sample(target.value_and_gradient, target.size, target.values, draws, rng)
     scales, columns = len(model.scale_priors), model.matrix.shape[1]
+    chains = nuts.sample(target.value_and_gradient, target.size, target.values, scales + columns, draws, rng)
     points, latent = chains.draws[..., :scales].copy(), chains.draws[..., scales:]
-    coefficients = latent[..., :columns].reshape(-1, columns)
+    coefficients = latent[..., :columns].reshape(-1, columns).copy()
+    weights = np.full(len(coefficients), 1 / len(coefficients))
     return Posterior(
         points,
-        coefficients.mean(axis=0),
-        np.cov(coefficients.T),
-        float(_cluster_variance(model, points).mean()),
-        _judge(chains.draws[..., : scales + columns], chains),
+        Mixture(weights, coefficients, np.zeros_like(coefficients), _cluster_variance(model, points).ravel()),
+        chains.diagnostics,
         int(rng.integers(2**31)),
         chains.stats,
         latent=latent.astype(np.float32),
@@ -147,15 +138,3 @@ def _draw_from_grid(
     fine = np.linspace(grid[0], grid[-1], 2000)
     density = np.exp(PchipInterpolator(grid, log_density - log_density.max())(fine))
     return rng.choice(fine, size=shape, p=density / density.sum())
-
-
-def _judge(watched: np.ndarray, chains: nuts.Chains) -> Diagnostics:
-    r_hat, ess = compat.chain_diagnostics(watched)
-    diverging = chains.stats["diverging"]
-    trouble = ""
-    if not (r_hat <= 1.05 and ess >= 100 and diverging.mean() <= 0.01):
-        trouble = (
-            f"NUTS mixed poorly (R-hat {r_hat:.2f}, ESS {ess:.0f}, {diverging.sum()} divergences); "
-            "raise bn.Bayes(draws=...), tighten the priors or simplify the formula"
-        )
-    return Diagnostics("nuts", r_hat, ess, int(diverging.sum()), trouble=trouble)

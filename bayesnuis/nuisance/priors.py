@@ -1,5 +1,6 @@
 """Named priors, given as plain data: ``{"cluster": {"dist": "Exponential", "lam": 2}}``."""
 
+import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
@@ -68,9 +69,13 @@ DEFAULT_SCALE = ScalePrior("HalfNormal", {"sigma": 1.0})
 
 
 def default_scale(kind: str, family: str) -> ScalePrior:
-    """Interactions get less room on a link scale, where a wide prior on each makes wild predictions."""
-    interaction = kind == "products" or "_by_" in kind
-    return ScalePrior("HalfNormal", {"sigma": 0.25}) if interaction and family != "gaussian" else DEFAULT_SCALE
+    """On a link scale, a wide prior on each of many blocks makes wild predictions.
+
+    Under the log link, HalfNormal(1) would even give a new cluster an infinite posterior mean.
+    """
+    if family != "gaussian" and (kind == "products" or "_by_" in kind):
+        return ScalePrior("HalfNormal", {"sigma": 0.25})
+    return ScalePrior("HalfNormal", {"sigma": 0.5}) if family == "count" and kind != "dispersion" else DEFAULT_SCALE
 
 
 def read_priors(given: object, names: Iterable[str]) -> dict[str, Prior]:
@@ -129,6 +134,10 @@ def _scale(name: str, prior: Prior) -> ScalePrior:
             f"{where} is not a continuous PyMC distribution.{suggestion(prior.dist, available)} "
             f"For example, use {_EXAMPLE}."
         )
+    signature = inspect.signature(getattr(pymc, prior.dist).dist).parameters
+    takes = [key for key, value in signature.items() if value.kind not in (value.VAR_POSITIONAL, value.VAR_KEYWORD)]
+    if unknown := [key for key in prior.parameters if key not in takes]:  # PyMC may ignore them
+        raise DataError(f"{where} has no parameter {show(unknown[0])}. Choose from {listing(takes)}.")
     scales, slopes = bare.scale(_GRID)
     try:
         with compat.quiet(), compat.load("pytensor").config.change_flags(mode="FAST_COMPILE"):

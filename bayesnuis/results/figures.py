@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator, LogLocator
 
 # Okabe and Ito's palette.
 BLUE, ORANGE, GREY, PALE = "#0072B2", "#D55E00", "#555555", "#DDDDDD"
@@ -27,6 +28,17 @@ def new_figure(width: float = 7, height: float = 4.2) -> tuple[Figure, Axes]:
     axes = figure.add_subplot()
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def log_axis(axes: Axes) -> None:
+    """A logarithmic y axis for ratios, labelled with plain numbers."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_locator(
+        AutoLocator() if high < 5 * low else LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,))
+    )
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
 
 
 def literal(text: str) -> str:

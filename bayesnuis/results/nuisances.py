@@ -32,7 +32,7 @@ class Nuisances:
         """One fit with its learner and training rows. ``fold`` is a label; 0 also stands for the first."""
         if not self.fitted:
             raise DataError(
-                'This analysis fitted no Bayesian model. Run it with nuisance="bayes" and at least one covariate.'
+                'This analysis fitted no Bayesian model. That takes nuisance="bayes" and at least one covariate.'
             )
         names = list(self.fitted)
         fitted = self.fitted[names[0] if nuisance is None else choose("nuisance", nuisance, names)]

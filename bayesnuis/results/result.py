@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -47,7 +47,7 @@ class Variance:
         return cls(inference, correction, f"{text}; {quantiles}.", caveats)
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result(ABC):
     """A finished analysis. It prints as a summary, in a terminal and in a notebook."""
 
@@ -55,7 +55,7 @@ class Result(ABC):
     _revary: Callable[[str], Variance]
     _nuisances: Nuisances
     _notes: tuple[str, ...]
-    seed: int = field(kw_only=True)
+    seed: int
 
     def __post_init__(self) -> None:
         for caveat in self._variance.caveats:

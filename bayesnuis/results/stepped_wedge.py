@@ -1,15 +1,13 @@
 """The result of a stepped-wedge analysis."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, counted, listing, plain, show
-from bayesnuis.notes import Notes
-from bayesnuis.results.nuisances import Nuisances
+from bayesnuis.errors import DataError, choose, counted, listing, plain, show
 from bayesnuis.results.result import Result, Variance
 from bayesnuis.results.summary import Summary, format_estimates
 from bayesnuis.results.weights import weight_matrix
@@ -27,9 +25,10 @@ _STRUCTURES = {
     "period": "in each period, assumed not to depend on the length of exposure",
     "saturated": "in each period and for each length of exposure (duration 1 is the first treated period)",
 }
+_SCALES = {"difference": "Difference in mean", "ratio": "Ratio of mean", "odds_ratio": "Odds ratio of"}
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SteppedWedgeResult(Result):
     """Treatment effects in a stepped-wedge trial, and their average.
 
@@ -37,32 +36,22 @@ class SteppedWedgeResult(Result):
     ----------
     correlation : tuple of str
         The working correlations used.
+    scale : str
+        On a ratio scale, averages, contrasts, intervals and tests are formed on logarithms and transformed back.
     """
 
     _trial: Trial
     _method: Mapping[str, str]
     correlation: tuple[str, ...]
-
-    @classmethod
-    def of(
-        cls,
-        trial: Trial,
-        method: Mapping[str, str],
-        variance: Callable[[str], Variance],
-        small_sample: str,
-        nuisances: Nuisances,
-        notes: Notes,
-        seed: int,
-        correlation: tuple[str, ...],
-    ) -> "SteppedWedgeResult":
-        return cls(
-            variance(small_sample), variance, nuisances, tuple(notes.texts), trial, method, correlation, seed=seed
-        )
+    scale: str = "difference"
+    _WEIGHTING = "Every cluster-period counts equally."
 
     def vcov(self) -> pd.DataFrame:
-        """The covariance of the effects, in the order of `tidy`, without the average."""
-        names = self._trial.effect_names()
-        return pd.DataFrame(self._variance.inference.covariance, index=names, columns=names)
+        """The covariance of the effects as `tidy` reports them, in its order and without the average."""
+        names, inference = self._trial.effect_names(), self._variance.inference
+        if self.scale != "difference":
+            inference = inference.delta(np.exp, np.diag(np.exp(inference.estimate)))
+        return pd.DataFrame(inference.covariance, index=names, columns=names)
 
     def contrast(self, weights: Any, level: float = 0.95) -> pd.DataFrame:
         """Linear combinations of the effects, with the number columns of `tidy`.
@@ -88,15 +77,40 @@ class SteppedWedgeResult(Result):
         It is an F test, or with ``small_sample="none"`` a Wald chi-square test (``df_denominator`` infinite).
         """
         matrix = np.eye(len(self._trial.design.keys)) if weights is None else self._weights(weights)
-        return self._joint_test(matrix)
+        return self._joint_test(self._variance, matrix)
+
+    def test_structure(self, simpler: str = "constant") -> pd.DataFrame:
+        """Test whether a simpler effect structure would do, by the jackknife F test that its effects are equal.
+
+        A large p-value is weak evidence for it when clusters are few. ``small_sample`` does not affect the test.
+        """
+        structure = self._trial.design.effect
+        if structure == "constant":
+            raise DataError('No structure is simpler than effect="constant". Fit a richer one, and test that.')
+        choose("simpler", simpler, ("constant", "duration", "period") if structure == "saturated" else ("constant",))
+        keys = self._trial.design.keys
+        group = np.zeros(len(keys)) if simpler == "constant" else keys[:, int(simpler == "duration")]
+        _, first, member = np.unique(group, return_index=True, return_inverse=True)
+        differences = np.delete(np.eye(len(keys)) - np.eye(len(keys))[first[member]], first, axis=0)
+        if not len(differences):
+            raise DataError(
+                f"In this design effect={show(structure)} and {show(simpler)} are the same model, so there is nothing "
+                "to test. Report either."
+            )
+        variance = self._variance if self.correction == "jackknife" else self._revary("auto")
+        table = self._joint_test(variance, differences)
+        table.insert(0, "test", f"{variance.correction} F")
+        return table.assign(robust=True)
 
     def plot(self, level: float = 0.95, simultaneous: bool = False) -> "Figure":
         """The effects with their intervals, beside their average."""
         from bayesnuis.results import wedge_plots
 
-        label = f"Difference in mean {self._trial.outcome_name}"
+        label = f"{_SCALES[self.scale]} {self._trial.outcome_name}"
         intervals = f"{100 * level:g}% {'simultaneous' if simultaneous else 'confidence'} intervals"
-        return wedge_plots.effects(self._trial, self.tidy(level, simultaneous), label, intervals)
+        return wedge_plots.effects(
+            self._trial, self.tidy(level, simultaneous), label, intervals, self.scale != "difference"
+        )
 
     def plot_design(self) -> "Figure":
         """The wedge: who is treated when, with the number of rows in each cell."""
@@ -104,15 +118,15 @@ class SteppedWedgeResult(Result):
 
         return wedge_plots.design(self._trial)
 
-    def _joint_test(self, matrix: np.ndarray) -> pd.DataFrame:
+    def _joint_test(self, variance: Variance, matrix: np.ndarray) -> pd.DataFrame:
         used = matrix.any(axis=0)
         _, values, directions = np.linalg.svd(matrix / np.abs(matrix).max(axis=1, keepdims=True), full_matrices=False)
-        test = joint_test(self._variance.inference.contrast(directions[values > 1e-10 * values[0]] * used))
+        test = joint_test(variance.inference.contrast(directions[values > 1e-10 * values[0]] * used))
         if np.isnan(test.statistic):
             raise DataError(
                 f"{counted(len(self._trial.cluster), 'cluster')} cannot support a joint test of "
-                f"{counted(test.df, 'contrast')}: their covariance is singular or unknown. Test fewer contrasts, "
-                "leaving out any effect that rests on one cluster."
+                f"{counted(test.df, 'contrast')}: their covariance is singular or unknown. Pass fewer contrasts "
+                "to test(), leaving out any effect that rests on one cluster."
             )
         return pd.DataFrame([asdict(test)])
 
@@ -124,6 +138,14 @@ class SteppedWedgeResult(Result):
     def _combine(self, term: str, matrix: np.ndarray, level: float) -> pd.DataFrame:
         table = self._numbers(self._variance.inference.contrast(matrix), level)
         table.insert(0, "term", term)
+        return table
+
+    def _numbers(self, inference: Inference, level: float) -> pd.DataFrame:
+        table = super()._numbers(inference, level)
+        if self.scale != "difference":
+            with np.errstate(over="ignore"):
+                table[["estimate", "conf_low", "conf_high"]] = np.exp(table[["estimate", "conf_low", "conf_high"]])
+            table["std_error"] *= table["estimate"]
         return table
 
     def _rows(self) -> tuple[pd.DataFrame, Inference]:
@@ -138,13 +160,17 @@ class SteppedWedgeResult(Result):
         table = format_estimates([*names, "Average"], self.tidy(level), level)
         _, estimate, _, interval, p = table.iloc[-1]
         arms = [f"{trial.treatment_name} = {plain(arm)}" for arm in trial.arms]
-        lead = "Averaged equally over these effects, treatment" if len(names) > 1 else "Treatment"
-        reading = f"{lead} changed mean {trial.outcome_name} by {estimate}"
+        ratio = self.scale != "difference"
+        measure = ("the odds of " if self.scale == "odds_ratio" else "mean ") + trial.outcome_name
+        lead = f"Averaged {'geometrically' if ratio else 'equally'} over these effects, treatment"
+        reading = (
+            f"{lead if len(names) > 1 else 'Treatment'} {'multiplied' if ratio else 'changed'} {measure} by {estimate}"
+        )
         if interval != "n/a":
             reading += f" ({table.columns[3]} {interval}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p})"
         facts = {
-            "Estimand": f"Mean {trial.outcome_name} when treated ({arms[0]}) minus untreated ({arms[1]}), "
-            f"{_STRUCTURES[trial.design.effect]}. Every cluster-period counts equally.",
+            "Estimand": f"{measure[0].upper()}{measure[1:]} when treated ({arms[0]}) {'divided by' if ratio else 'minus'} "
+            f"untreated ({arms[1]}), {_STRUCTURES[trial.design.effect]}. {self._WEIGHTING}",
             **_design_facts(trial),
             **self._method,
             "Inference": self._variance.description,

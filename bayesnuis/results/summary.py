@@ -48,7 +48,9 @@ class Summary:
         )
 
 
-def format_estimates(names: Sequence[str], tidy: pd.DataFrame, level: float) -> pd.DataFrame:
+def format_estimates(
+    names: Sequence[str], tidy: pd.DataFrame, level: float, extra: Mapping[str, pd.Series] | None = None
+) -> pd.DataFrame:
     """Rows of `tidy` as text, all rounded to the third significant digit of the typical standard error."""
     errors = tidy["std_error"][tidy["std_error"] > 1e-9 * tidy["estimate"].abs()]
     size = errors.median() if len(errors) else tidy["estimate"].abs().max() or 1
@@ -63,6 +65,7 @@ def format_estimates(names: Sequence[str], tidy: pd.DataFrame, level: float) -> 
             "": list(names),
             "Estimate": [number(value) for value in tidy["estimate"]],
             "Std. error": [number(value) for value in tidy["std_error"]],
+            **{name: [number(value) for value in values] for name, values in (extra or {}).items()},
             f"{100 * level:g}% CI": ["n/a" if np.isnan(a) else f"{number(a)} to {number(b)}" for a, b in limits],
             "p": ["n/a" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in tidy["p_value"]],
         }

@@ -9,17 +9,28 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from bayesnuis.errors import counted
-from bayesnuis.results.figures import BLUE, COLOURS, GREY, MARKERS, ORANGE, PALE, label_ticks, literal, new_figure
+from bayesnuis.results.figures import (
+    BLUE,
+    COLOURS,
+    GREY,
+    MARKERS,
+    ORANGE,
+    PALE,
+    label_ticks,
+    literal,
+    log_axis,
+    new_figure,
+)
 from bayesnuis.tables.schedule import start_label
 from bayesnuis.tables.trial import Trial
 
 _MOST_CLUSTER_ROWS = 40
 
 
-def effects(trial: Trial, tidy: pd.DataFrame, label: str, intervals: str, null: float = 0) -> Figure:
+def effects(trial: Trial, tidy: pd.DataFrame, label: str, intervals: str, ratio: bool) -> Figure:
     """Effects against duration or period; a single constant effect lies on its side."""
     rows, average = tidy.iloc[:-1], tidy.iloc[-1]
-    structure = trial.design.effect
+    structure, null = trial.design.effect, float(ratio)
     figure, axes = new_figure(height=2.2 if structure == "constant" else 4.2)
     axes.set_title(literal(f"Effect of {trial.treatment_name}, with {intervals}"), loc="left")
     if structure == "constant":
@@ -47,6 +58,8 @@ def effects(trial: Trial, tidy: pd.DataFrame, label: str, intervals: str, null: 
         axes.set_xlabel(literal(f"Period ({trial.period.name})"))
     axes.set_ylabel(literal(label))
     axes.margins(x=0.08)
+    if ratio:
+        log_axis(axes)
     figure.legend(loc="outside right upper", frameon=False)
     return figure
 

@@ -18,7 +18,7 @@ def weight_matrix(weights: object, names: Sequence[str], keys: Sequence[object])
         weights = weights.to_dict("records")
     if isinstance(weights, pd.Series):
         # With no labels of its own, a series is a list.
-        weights = weights.tolist() if isinstance(weights.index, pd.RangeIndex) else weights.to_dict()
+        weights = weights.tolist() if list(weights.index) == list(range(len(weights))) else weights.to_dict()
     rows = [weights] if isinstance(weights, Mapping) else weights
     if isinstance(rows, list | tuple):
         rows = [_by_label(row, names, keys) if isinstance(row, Mapping) else row for row in rows]

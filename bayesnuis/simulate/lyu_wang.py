@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import choose, whole_number
-from bayesnuis.simulate.trial import SimulatedTrial, wedge_truth
+from bayesnuis.simulate.trial import WEDGE_COLUMNS, SimulatedTrial, wedge_truth
 from estimators.stepped_wedge.design import EFFECTS
 
 
@@ -80,11 +80,10 @@ def stepped_wedge(
 
     layout = {"cluster": i + 1, "period": j, "person": k + 1, "start": starts[i], "treated": (d > 0).astype(int)}
     data = pd.DataFrame(layout | {"x1": x1, "x2": x2, "x3": x3, "x4": x4, "y": y})
-    arguments = {"outcome": "y", "cluster": "cluster", "period": "period", "treatment": "treated"}
     link = {"start": "start"} if alone else {"individual": "person"}
     return SimulatedTrial(
         data,
-        {**arguments, "covariates": ["x1", "x2", "x3", "x4"], **link, "effect": effect},
+        {**WEDGE_COLUMNS, "covariates": ["x1", "x2", "x3", "x4"], **link, "effect": effect},
         wedge_truth(effect, periods, lambda period, duration: 1),
     )
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+WEDGE_COLUMNS: dict[str, Any] = {"outcome": "y", "cluster": "cluster", "period": "period", "treatment": "treated"}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SimulatedTrial:

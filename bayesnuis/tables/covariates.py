@@ -31,6 +31,11 @@ class Covariates:
     def take(self, rows: np.ndarray) -> "Covariates":
         return Covariates(self.matrix[rows], self.names, self.sources, self.frame.iloc[rows].reset_index(drop=True))
 
+    def without(self, columns: np.ndarray) -> "Covariates":
+        kept = np.setdiff1d(np.arange(len(self.names)), columns)
+        names, sources = (tuple(labels[c] for c in kept) for labels in (self.names, self.sources))
+        return Covariates(self.matrix[:, kept], names, sources, self.frame)
+
 
 def encode_covariates(frame: pd.DataFrame, names: Sequence[Hashable], notes: Notes) -> Covariates:
     """Numbers and booleans are taken as they are; text and categoricals become indicators."""

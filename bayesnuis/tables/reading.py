@@ -53,5 +53,5 @@ def _read_text(path: Path, separator: str) -> pd.DataFrame:
     options = {"sep": separator, "keep_default_na": False}
     # Read without a header, a row with too many fields is an error and repeated names stay as they are.
     head = pd.read_csv(path, header=None, nrows=2, dtype=str, **options)
-    frame = pd.read_csv(path, na_values=missing, low_memory=False, float_precision="round_trip", **options)
+    frame = pd.read_csv(path, na_values=missing, low_memory=False, **options)
     return frame.set_axis(list(head.iloc[0]), axis="columns")

@@ -20,7 +20,7 @@ MAX_EFFECTS = 300
 
 @dataclass(frozen=True)
 class Trial:
-    """The rows analysed, in an order that does not depend on the input's.
+    """The rows analysed, sorted by cluster and period.
 
     Attributes
     ----------
@@ -83,8 +83,13 @@ def encode_trial(
     individual: Hashable | None = None,
     probabilities: object = None,
     folds: Hashable | None = None,
+    canonical: bool = True,
 ) -> Trial:
-    """Check the table against the design's rules, and encode it. The arguments are those of `stepped_wedge`."""
+    """Check the table against the design's rules, and encode it.
+
+    The arguments are those of `stepped_wedge`, but for ``canonical``. It orders the rows within cells too, so
+    that a learner's random draws do not depend on the input's order.
+    """
     choose("effect", effect, EFFECTS)
     names = column_names("covariates", covariates)
     roles = [("outcome", outcome), ("cluster", cluster), ("period", period), ("treatment", treatment)]
@@ -107,7 +112,7 @@ def encode_trial(
     rows = np.flatnonzero(usable[periods.codes])
     encoded = encode_covariates(frame.iloc[rows].reset_index(drop=True), names, notes)
     keys = [values[rows], *encoded.matrix.T, *([] if people is None else [people.codes[rows]])]
-    order = np.lexsort([*keys, periods.codes[rows], clusters.codes[rows]])
+    order = np.lexsort([*(keys if canonical else []), (clusters.codes * len(periods) + periods.codes)[rows]])
     rows, encoded = rows[order], encoded.take(order)
 
     sequences = np.unique(starts) if known is None else np.array(list(known))

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.core.groups import summing_matrix
 from estimators.core.linalg import pseudo_inverse
 from estimators.stepped_wedge.design import Design
 
@@ -52,9 +51,7 @@ class Adjustment:
         order = np.argsort(design.period, kind="stable")
         by_period = np.split(order, np.cumsum(design.sizes.sum(axis=0))[:-1])
         self._gram = np.stack([self._weighted[rows].T @ self._weighted[rows] for rows in by_period])
-        adder = summing_matrix(design.sequence, len(design.starts))
-        totals = (adder @ self._means.reshape(design.shape[0], -1)).reshape(-1, *self._means.shape[1:])
-        self._cross = np.einsum("sjp,sjc->jpc", design.indicators, totals)
+        self._cross = np.einsum("sjp,sjc->jpc", design.indicators, design.sequence_sums(self._means))
 
     def solve(self, without: int | None = None) -> AdjustmentFit:
         """Fit on all clusters, or on all but one."""

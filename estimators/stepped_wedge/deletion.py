@@ -45,8 +45,7 @@ def sole_supports(adjustment: Adjustment) -> dict[int, np.ndarray]:
     if adjustment.columns.shape[1] == 2:
         # With no covariates, a cluster is dispensable if each of its cells has a twin in its sequence.
         seen = design.sizes > 0
-        twins = np.zeros((len(design.starts), design.shape[1]), dtype=np.intp)
-        np.add.at(twins, design.sequence, seen)
+        twins = design.sequence_sums(seen)
         candidates = (seen & (twins[design.sequence] == 1)).any(axis=1)
     lost = {int(i): np.flatnonzero(adjustment.solve(int(i)).undetermined) for i in np.flatnonzero(candidates)}
     return {cluster: effects for cluster, effects in lost.items() if len(effects)}

@@ -70,6 +70,14 @@ class Design:
         """From shape (rows, k) to (clusters, periods, k), with zero in empty cells."""
         return self.cell_sums(values) / np.maximum(self.sizes, 1)[..., None]
 
+    def sequence_sums(self, values: np.ndarray) -> np.ndarray:
+        """From shape (clusters, ...) to (sequences, ...)."""
+        return (self._sequence_adder @ values.reshape(len(values), -1)).reshape(len(self.starts), *values.shape[1:])
+
+    @cached_property
+    def _sequence_adder(self) -> sparse.csr_array:
+        return summing_matrix(self.sequence, len(self.starts))
+
     @cached_property
     def durations(self) -> np.ndarray:
         """Periods of exposure by sequence and period: 1 in the first treated period, 0 before it."""
@@ -86,7 +94,7 @@ class Design:
     @cached_property
     def keys(self) -> np.ndarray:
         """The period and duration of each effect that has a treated row, of shape (effects, 2)."""
-        seen = summing_matrix(self.sequence, len(self.starts)) @ self.sizes > 0
+        seen = self.sequence_sums(self.sizes) > 0
         return np.unique(self._cell_keys[seen & (self.durations > 0)], axis=0)
 
     @cached_property
