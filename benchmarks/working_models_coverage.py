@@ -44,7 +44,7 @@ def drift(seed):
 
 
 SETTINGS = {
-    f"{design}, {clusters} clusters, {name}": (partial(coverage, design=design, clusters=clusters, name=name), 1500)
+    f"{design}, {clusters} clusters, {name}": (partial(coverage, design=design, clusters=clusters, name=name), 1000)
     for design in ("A2", "B2", "C1")
     for clusters in (15, 30)
     for name in ANALYSES

@@ -157,6 +157,7 @@ REFUSED = {
         {"nuisance": "linear"},
         "determine who is treated",
     ),
+    "covariate is the treatment": (DATA.assign(sex=1 - DATA.on), {}, '"sex" repeats treatment="on"'),
     "start disagrees": (
         with_value("start", DATA.ward == 1, 3),
         {"start": "start"},
@@ -212,6 +213,7 @@ WARNED = {
     "thin QIF": (DATA, {"effect": "duration", "correlation": ["independence", "cluster"]}, "four clusters to a moment"),
     "constant covariate": (DATA.assign(sex=1), {}, '"sex" is the same in every row'),
     "changing covariate": (DATA.assign(age=DATA.age + DATA.on), {"individual": "id"}, '"age" changes between periods'),
+    "start as a covariate": (DATA.assign(sex=DATA.start.fillna(9)), {}, 'Sequence and period alone decide "sex"'),
     "implausible probabilities": (DATA, {"probabilities": {2: 0.97, 3: 0.01, 4: 0.01}}, "very unlikely"),
     "in-sample fit": (DATA, {"nuisance": LinearRegression(), "folds": 1}, "folds=1"),
     "fold holds a sequence": (

@@ -35,7 +35,7 @@ def ragged(family="gaussian"):
 DATA = ragged()
 
 
-@pytest.mark.filterwarnings("ignore:::statsmodels")
+@pytest.mark.filterwarnings("ignore:The MLE may be on the boundary")
 @pytest.mark.parametrize("effect", ["constant", "saturated"])
 @pytest.mark.parametrize("correlation", ["exchangeable", "nested"])
 def test_mixed_model_matches_statsmodels(effect, correlation):
@@ -44,7 +44,7 @@ def test_mixed_model_matches_statsmodels(effect, correlation):
     formula = "y ~ 0 + " + " + ".join(frame.columns[:-3])
     cells = {"cell": "0 + C(month)"} if correlation == "nested" else None
     peer = sm.MixedLM.from_formula(formula, frame, groups="ward", re_formula="1", vc_formula=cells).fit(
-        reml=False, gtol=1e-8
+        reml=False, method="nm", ftol=1e-12, maxiter=1000
     )
     np.testing.assert_allclose(fit.coefficients()["estimate"], peer.fe_params, atol=1e-4)
     np.testing.assert_allclose(fit.variance_components(), [peer.cov_re.iloc[0, 0], *peer.vcomp, peer.scale], atol=1e-4)
@@ -242,11 +242,10 @@ def test_ordinary_inputs_give_the_clean_tables_answer(analysis):
 
 @pytest.mark.parametrize("analysis", [lmm, gee])
 def test_bad_tables_are_refused(analysis):
-    for name, (data, options, message) in REFUSED.items():
+    for data, options, message in REFUSED.values():
         if not options.keys() & {"individual", "probabilities", "correlation", "folds", "nuisance"}:
             with ignoring(), pytest.raises(bn.DataError, match=message):
                 analysis(data, **options)
-                pytest.fail(name)
 
 
 BINARY = ragged("binomial")
@@ -328,11 +327,23 @@ def test_a_ratio_whose_events_lie_in_one_cluster_has_no_jackknife():
 
 @settings(derandomize=True, deadline=None, max_examples=200)
 @given(
-    st.integers(3, 14), st.integers(2, 4), st.sampled_from([0.4, 1.0]), st.integers(0, 10**6),
-    st.sampled_from([("constant", "difference"), ("duration", "difference"), ("period", "odds_ratio"), ("saturated", "ratio")]),
+    st.integers(3, 14),
+    st.integers(2, 4),
+    st.sampled_from([0.4, 1.0]),
+    st.integers(0, 10**6),
+    st.sampled_from(
+        [("constant", "difference"), ("duration", "difference"), ("period", "odds_ratio"), ("saturated", "ratio")]
+    ),
     st.sampled_from(["auto", "none", "df", "kauermann_carroll", "mancl_derouen"]),
-    st.sampled_from([(lmm, {}), (lmm, {"correlation": "decay"}), (gee, {"family": "binomial"}), (gee, {"family": "poisson", "correlation": "nested"})]),
-)  # fmt: skip
+    st.sampled_from(
+        [
+            (lmm, {}),
+            (lmm, {"correlation": "decay"}),
+            (gee, {"family": "binomial"}),
+            (gee, {"family": "poisson", "correlation": "nested"}),
+        ]
+    ),
+)
 def test_small_tables_give_a_result_or_our_own_error(clusters, periods, share, seed, structure, correction, model):
     data = make_trial(clusters, periods, 4, "binary", never=True, seed=seed).sample(frac=share, random_state=seed)
     try:

@@ -56,10 +56,8 @@ def mean_model(trial: Trial, notes: Notes) -> tuple[Trial, MeanModel]:
         refuse_unidentified(trial)
         refuse_confounding(trial, hidden)
     if len(redundant):
-        notes.warn(
-            f"Period and the other covariates determine {listing(np.array(trial.covariates.names)[redundant].tolist())}, "
-            "which therefore adds nothing and was left out."
-        )
+        names = listing(trial.covariates.names[column] for column in redundant)
+        notes.warn(f"Period and the other covariates determine {names}, which adds nothing and was left out.")
         trial = replace(trial, covariates=trial.covariates.without(redundant))
         model = MeanModel(design, trial.covariates.matrix)
     return trial, model

@@ -115,9 +115,9 @@ def choose_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[tuple
         return bases, text + (", chosen automatically." if automatic else ".")
     needed = 2 * moments.CLUSTERS_PER_MOMENT * len(design.keys)
     if automatic and design.shape[0] < needed:
-        return (
-            bases,
-            f"Working independence, as QIF would need {needed} clusters for {counted(len(design.keys), 'effect')}.",
+        return bases, (
+            f"Working independence, as QIF would need {needed} clusters for {counted(len(design.keys), 'effect')}. "
+            "The mixed model of stepped_wedge_lmm may be more precise."
         )
     return bases, "Working independence." if bases == ("independence",) else f"The {bases[0]} basis alone."
 
@@ -133,7 +133,7 @@ def _listed_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[str,
     clusters, effects = len(trial.cluster), len(trial.design.keys)
     count = effects * len(bases)
     size = f"correlation={list(bases)} gives {count} moments for {clusters:,} clusters".replace("'", '"')
-    remedy = 'Use correlation="auto", or fewer bases.'
+    remedy = 'Use correlation="auto", fewer bases, or stepped_wedge_lmm.'
     if len(bases) > 1 and clusters - 1 <= count:
         raise DataError(f"{size}, and QIF needs at least {count + 2} clusters for them. {remedy}")
     if len(bases) > 1 and clusters * count * effects > moments.MAX_SLOPE_ENTRIES:

@@ -197,15 +197,7 @@ class _Settings:
         self, trial: Trial, fit: MeanFit, support: Support, text: str, correlation: str, notes: Notes
     ) -> Mapping[str, Any]:
         marginal = Marginal(fit, self.scale)
-        if np.isnan(marginal.effects).any():
-            odd = marginal.means[
-                np.argmax(np.abs(marginal.means - 0.5)) if self.scale == "odds_ratio" else marginal.means.argmin()
-            ]
-            raise FitError(
-                f"The model's mean {trial.outcome_name} comes to {odd:.3g} in one period and arm, so "
-                f"scale={show(self.scale)} is undefined for {trial.name_effects(np.flatnonzero(np.isnan(marginal.effects)))}. "
-                'Use scale="difference", or stepped_wedge_gee with family="binomial" or "poisson".'
-            )
+        _require_defined(trial, marginal, self.scale)
 
         def variance(name: str) -> Variance:
             correction = support.settle(name, marginal.jackknife_affordable or name == "jackknife")
@@ -236,6 +228,17 @@ class _Settings:
             "scale": self.scale,
             "correlation": (correlation,),
         }
+
+
+def _require_defined(trial: Trial, marginal: Marginal, scale: str) -> None:
+    """A linear model's means can fall outside the range of a logarithm or a logit."""
+    if len(undefined := np.flatnonzero(np.isnan(marginal.effects))):
+        odd = marginal.means.min() if marginal.means.min() <= 0 else marginal.means.max()
+        raise FitError(
+            f"The model's mean {trial.outcome_name} comes to {odd:.3g} in one period and arm, so scale={show(scale)} "
+            f'is undefined for {trial.name_effects(undefined)}. Use scale="difference", or stepped_wedge_gee with '
+            'family="binomial" or "poisson".'
+        )
 
 
 def _fit_mixed(trial: Trial, model: MeanModel, correlation: str) -> mixed.MixedFit:

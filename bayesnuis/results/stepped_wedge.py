@@ -168,9 +168,10 @@ class SteppedWedgeResult(Result):
         )
         if interval != "n/a":
             reading += f" ({table.columns[3]} {interval}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p})"
+        comparison = f"when treated ({arms[0]}) {'divided by' if ratio else 'minus'} untreated ({arms[1]})"
+        structure = _STRUCTURES[trial.design.effect]
         facts = {
-            "Estimand": f"{measure[0].upper()}{measure[1:]} when treated ({arms[0]}) {'divided by' if ratio else 'minus'} "
-            f"untreated ({arms[1]}), {_STRUCTURES[trial.design.effect]}. {self._WEIGHTING}",
+            "Estimand": f"{measure[0].upper()}{measure[1:]} {comparison}, {structure}. {self._WEIGHTING}",
             **_design_facts(trial),
             **self._method,
             "Inference": self._variance.description,
@@ -189,7 +190,7 @@ def _design_facts(trial: Trial) -> dict[str, str]:
         f"{counted(len(trial.outcome), 'row')}, {cells} per cluster-period"
     )
     if len(filled) < design.sizes.size:
-        text += f"; {design.sizes.size - len(filled):,} of {design.sizes.size:,} cluster-periods have no rows"
+        text += f" and none in {design.sizes.size - len(filled):,} of the {design.sizes.size:,}"
     if trial.person is not None and len(trial.person) > clusters:
         people = len(trial.person)
         closed = people == design.sizes.max(axis=1).sum() and (np.ptp(design.sizes, axis=1) == 0).all()
@@ -207,6 +208,6 @@ def _design_facts(trial: Trial) -> dict[str, str]:
     shares = "" if design.probabilities is None else " The given randomisation probabilities are used."
     return {
         "Design": text + ".",
-        "Periods": f"{trial.period.name}, in the order {order}.",
+        "Periods": f"In order ({trial.period.name}): {order}.",
         "Sequences": f"First treated period (clusters): {listing(starts, most=12, quote=False)}.{shares}",
     }

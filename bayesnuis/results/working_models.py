@@ -40,7 +40,7 @@ class WorkingModelResult(SteppedWedgeResult):
         return pd.DataFrame(columns | errors)
 
     def model_based(self, level: float = 0.95) -> pd.DataFrame:
-        """`tidy` with the standard errors that assume the model is right. They are for comparison, not for reporting."""
+        """`tidy` with standard errors that assume the model is right: for comparison, not for reporting."""
         inference = replace(
             self._marginal.model_based().contrast(self._marginal.jacobian), estimate=self._marginal.effects
         )

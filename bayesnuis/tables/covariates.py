@@ -9,7 +9,7 @@ import pandas as pd
 from bayesnuis.errors import DataError, listing, plain, show
 from bayesnuis.notes import Notes
 from bayesnuis.tables.labels import identify
-from bayesnuis.tables.table import numbers
+from bayesnuis.tables.table import numbers, take_rows
 
 MAX_LEVELS = 100
 MAX_COLUMNS = 200
@@ -29,7 +29,15 @@ class Covariates:
     frame: pd.DataFrame
 
     def take(self, rows: np.ndarray) -> "Covariates":
-        return Covariates(self.matrix[rows], self.names, self.sources, self.frame.iloc[rows].reset_index(drop=True))
+        return Covariates(self.matrix[rows], self.names, self.sources, take_rows(self.frame, rows))
+
+    def decided_by(self, codes: np.ndarray) -> list[str]:
+        """The covariates that are the same in all rows that share a code."""
+        some_row = np.zeros(codes.max() + 1, dtype=np.intp)
+        some_row[codes] = np.arange(len(codes))
+        peer = some_row[codes]
+        varying = {name for name, x in zip(self.sources, self.matrix.T, strict=True) if (x != x[peer]).any()}
+        return [name for name in dict.fromkeys(self.sources) if name not in varying]
 
     def without(self, columns: np.ndarray) -> "Covariates":
         kept = np.setdiff1d(np.arange(len(self.names)), columns)

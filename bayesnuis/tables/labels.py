@@ -34,8 +34,9 @@ class Labelled:
 
     def take(self, rows: np.ndarray) -> "Labelled":
         """These rows, with only the labels that they use."""
-        used, codes = np.unique(self.codes[rows], return_inverse=True)
-        return Labelled(self.name, codes, self.labels[used])
+        codes = self.codes[rows]
+        used = np.bincount(codes, minlength=len(self)) > 0
+        return Labelled(self.name, (np.cumsum(used) - 1)[codes], self.labels[used])
 
 
 def distinct(argument: str, column: pd.Series) -> tuple[np.ndarray, pd.Index]:

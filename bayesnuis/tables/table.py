@@ -82,7 +82,14 @@ def select(
         cluster = next((name for name, argument in used.items() if argument == "cluster"), None)
         notes.warn(f"Dropped {found} with missing values: {counts}.{_lost(columns.get(cluster), incomplete)}")
     positions = np.flatnonzero(~incomplete)
-    return Table(pd.DataFrame(columns).iloc[positions].reset_index(drop=True), frame.index, positions)
+    return Table(take_rows(pd.DataFrame(columns, copy=False), positions), frame.index, positions)
+
+
+def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+    """These rows with a fresh index, copied once."""
+    result = frame.take(rows)
+    result.index = pd.RangeIndex(len(rows))
+    return result
 
 
 def is_blank(column: pd.Series) -> np.ndarray:

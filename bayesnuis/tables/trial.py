@@ -12,7 +12,7 @@ from bayesnuis.tables import schedule
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, identify
 from bayesnuis.tables.periods import Timeline, is_number, order_periods
-from bayesnuis.tables.table import Table, column_names, numbers, select, treatment_indicator
+from bayesnuis.tables.table import Table, column_names, numbers, select, take_rows, treatment_indicator
 from estimators.stepped_wedge.design import EFFECTS, Design
 
 MAX_EFFECTS = 300
@@ -110,7 +110,7 @@ def encode_trial(
 
     usable = _usable_periods(grid, effect, notes)
     rows = np.flatnonzero(usable[periods.codes])
-    encoded = encode_covariates(frame.iloc[rows].reset_index(drop=True), names, notes)
+    encoded = encode_covariates(take_rows(frame[names], rows), names, notes)
     keys = [values[rows], *encoded.matrix.T, *([] if people is None else [people.codes[rows]])]
     order = np.lexsort([*(keys if canonical else []), (clusters.codes * len(periods) + periods.codes)[rows]])
     rows, encoded = rows[order], encoded.take(order)
@@ -125,17 +125,18 @@ def encode_trial(
         None if person is None else person.codes,
         timeline.steps[usable],
         sequences,
-        sequence[np.unique(clusters.codes[rows])],
+        sequence[np.flatnonzero(np.bincount(clusters.codes[rows]))],
         np.bincount(sequence, minlength=len(sequences)),
         None if known is None else np.array(list(known.values())),
         effect,
     )
-    kept = Table(frame.iloc[rows].reset_index(drop=True), table.index, table.positions[rows])
+    kept = Table(take_rows(frame, rows), table.index, table.positions[rows])
     trial = Trial(
         kept, design, timeline, str(outcome), values[rows], str(treatment), arms,
         kept_clusters, kept_periods, person, encoded,
     )  # fmt: skip
-    _check_sizes(trial, notes)
+    _check_sizes(trial)
+    _check_covariates(trial, notes)
     return trial
 
 
@@ -186,7 +187,7 @@ def _warn_of_uneven_steps(timeline: Timeline, notes: Notes) -> None:
         )
 
 
-def _check_sizes(trial: Trial, notes: Notes) -> None:
+def _check_sizes(trial: Trial) -> None:
     design = trial.design
     if len(trial.cluster) < 3:
         raise DataError(
@@ -205,13 +206,31 @@ def _check_sizes(trial: Trial, notes: Notes) -> None:
             f"which is too many (the limit is {MAX_EFFECTS} effects, and 200 million for their product). "
             "Use a simpler effect structure, or pool periods."
         )
-    if trial.person is not None:
-        some_row = np.zeros(len(trial.person), dtype=np.intp)
-        some_row[trial.person.codes] = np.arange(len(trial.outcome))
-        changes = (trial.covariates.matrix != trial.covariates.matrix[some_row[trial.person.codes]]).any(axis=0)
-        if changes.any():
-            sources = dict.fromkeys(np.array(trial.covariates.sources)[changes].tolist())
+
+
+def _check_covariates(trial: Trial, notes: Notes) -> None:
+    """Adjusting for what treatment decides removes part of its effect, with no other sign of trouble."""
+    design, covariates = trial.design, trial.covariates
+    sequence = design.sequence[design.cluster]
+    treated = (design.durations > 0)[sequence, design.period].astype(np.intp)
+    if copies := covariates.decided_by(treated):
+        raise DataError(
+            f"The covariate {listing(copies)} repeats treatment={show(trial.treatment_name)}, so the covariates "
+            "determine who is treated. Remove it."
+        )
+    # With few clusters to a sequence, a cluster's own covariate can follow the sequence by chance.
+    if design.shape[0] - len(design.starts) >= 8:
+        of_time = covariates.decided_by(design.period)
+        of_schedule = covariates.decided_by(sequence * design.shape[1] + design.period)
+        if scheduled := [name for name in of_schedule if name not in of_time]:
             notes.warn(
-                f"A person's {listing(sources)} changes between periods. Adjusting for anything that treatment can "
+                f"Sequence and period alone decide {listing(scheduled)}. Adjusting for the treatment schedule biases "
+                "the estimate, so remove any covariate that was derived from it."
+            )
+    if trial.person is not None:
+        fixed = covariates.decided_by(trial.person.codes)
+        if changing := [name for name in dict.fromkeys(covariates.sources) if name not in fixed]:
+            notes.warn(
+                f"A person's {listing(changing)} changes between periods. Adjusting for anything that treatment can "
                 "affect biases the estimate; if it can, use the baseline value."
             )

@@ -60,7 +60,8 @@ class Design:
 
     @cached_property
     def _adder(self) -> sparse.csr_array:
-        return summing_matrix(self.cell, self.sizes.size)
+        rows, edges = len(self.cell), np.concatenate([[0], np.cumsum(self.sizes)])
+        return sparse.csr_array((np.ones(rows), np.arange(rows), edges), shape=(self.sizes.size, rows))
 
     def cell_sums(self, values: np.ndarray) -> np.ndarray:
         """From shape (rows, k) to (clusters, periods, k)."""

@@ -105,7 +105,9 @@ class GeeFit(MeanFit):
             return pseudo_inverse(self.working.products(model, root, root).sum(axis=0), size)[0]
 
         first = pseudo_inverse(total - self.shares[cluster], size)[0]
-        return _descend(self.coefficients, -self.scores[cluster], first, score, solver)
+        # Each further step is a pass over the rows, so a large trial settles for three digits of the change.
+        tolerance = 1e-7 if len(self.outcome) * len(self.scores) < 5 * 10**6 else 1e-3
+        return _descend(self.coefficients, -self.scores[cluster], first, score, solver, tolerance)
 
 
 def fit_gee(model: MeanModel, outcome: np.ndarray, family: str, correlation: str) -> GeeFit:
@@ -193,10 +195,11 @@ def _descend(
     matrix: np.ndarray,
     score: Callable[[np.ndarray], np.ndarray],
     solver: Callable[[np.ndarray], np.ndarray],
+    tolerance: float,
 ) -> np.ndarray:
     """Scoring steps that keep their ``matrix`` for as long as they shrink quickly; NaN if they never settle."""
     step = _limited(matrix @ gradient)
-    coefficients, enough = start + step, 1e-4 * np.abs(step).max() + 1e-10
+    coefficients, enough = start + step, tolerance * np.abs(step).max() + 1e-10
     for _ in range(_ROUNDS):
         gradient, before = score(coefficients), np.abs(step).max()
         step = matrix @ gradient

@@ -72,7 +72,7 @@ class Marginal:
         """Standard errors under a named correction; ``track`` may wrap the jackknife's loop in a progress bar."""
         if correction == "jackknife":
             return jackknife(self.effects, self._deleted(track))
-        clusters, effects = self._direct.shape
+        effects = len(self.effects)
         coefficients = self.coefficient_inference(correction if correction in LEVERAGE_CORRECTIONS else "none")
         influence = coefficients.contrast(self.jacobian).influence
         if correction not in LEVERAGE_CORRECTIONS:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
 
 from estimators.core.linalg import pseudo_inverse
 from estimators.stepped_wedge.design import Design
@@ -17,7 +16,9 @@ class Link:
     name: str
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        return eta if self.name == "identity" else expit(eta) if self.name == "logit" else np.exp(eta)
+        if self.name == "logit":
+            return 1 / (1 + np.exp(np.minimum(-eta, 700)))  # several times as fast as scipy's expit
+        return eta if self.name == "identity" else np.exp(np.minimum(eta, 300))
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         """The variance function, which is also the mean's derivative in the linear predictor."""
@@ -42,6 +43,7 @@ class MeanModel:
 
     def __init__(self, design: Design, covariates: np.ndarray) -> None:
         self.design = design
+        covariates = np.asfortranarray(covariates)
         self.centre, self.spread = covariates.mean(axis=0), covariates.std(axis=0)
         self.covariates = (covariates - self.centre) / self.spread
         periods, effects = design.shape[1], len(design.keys)

@@ -124,7 +124,8 @@ class _Profile:
         ratios = {name: np.expm1(x.get(name, 0.0)) / self._typical for name in shapes}
         slopes = {name: shape * np.exp(x.get(name, 0.0)) / self._typical for name, shape in shapes.items()}
         slopes["decay"] = ratios["cluster"] * lags * rate ** np.maximum(lags - 1, 0)
-        return sum(ratios[name] * shapes[name] for name in shapes), [slopes[name] for name in self._names]
+        covariance = ratios["cluster"] * shapes["cluster"] + ratios["cluster_period"] * shapes["cluster_period"]
+        return covariance, [slopes[name] for name in self._names]
 
     def _solve(self, covariance: np.ndarray) -> tuple[np.ndarray, float, np.ndarray, float]:
         """Each size pattern's precision, log |V|, the residual as weights on [X, y], and its sum of squares."""
