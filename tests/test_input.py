@@ -290,12 +290,16 @@ def test_no_variation_between_clusters_is_finite_with_a_note():
 
 @settings(derandomize=True, deadline=None, max_examples=150)
 @given(
-    st.integers(3, 14), st.integers(2, 5), st.floats(0.3, 1), st.integers(0, 10**6),
+    st.integers(3, 14),
+    st.integers(2, 5),
+    st.floats(0.3, 1),
+    st.integers(0, 10**6),
     st.sampled_from(["constant", "duration", "period", "saturated"]),
     st.sampled_from(["auto", "none", "df", "kauermann_carroll", "mancl_derouen"]),
     st.sampled_from(["auto", ["ar1"], ["independence", "cluster", "individual"]]),
-    st.sampled_from(["none", "linear"]), st.sampled_from(["gaussian", "binary"]),
-)  # fmt: skip
+    st.sampled_from(["none", "linear"]),
+    st.sampled_from(["gaussian", "binary"]),
+)
 def test_small_tables_give_a_result_or_our_own_error(
     clusters, periods, share, seed, effect, correction, bases, nuisance, family
 ):

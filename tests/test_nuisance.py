@@ -20,15 +20,19 @@ SMALL_NUTS = bn.Bayes(sampler="nuts", formula="age", draws=300)
 @pytest.mark.parametrize(
     ("family", "nuisance"),
     [
-        ("gaussian", None), ("binary", None), ("count", None), ("gaussian", SMALL_NUTS), ("gaussian", FOREST),
+        ("gaussian", None),
+        ("binary", None),
+        ("count", None),
+        ("gaussian", SMALL_NUTS),
+        ("gaussian", FOREST),
         ("gaussian", {"model": "ensemble", "draws": 200, "formula": "age"}),
     ],
     ids=["gaussian", "binary", "count", "nuts", "forest", "ensemble"],
-)  # fmt: skip
+)
 def test_a_clusters_outcomes_cannot_change_its_own_predictions(family, nuisance):
     data = make_trial(family=family, seen=0.8)
     own = data.ward == 3
-    changed = data.assign(y=data.y.mask(own, 1 - data.y if family == "binary" else 3 * data.y + 5))
+    changed = data.assign(y=data.y.mask(own, 3 * data.y + 5.5))  # no longer binary, nor a count
     before, after = (quick_bayes(d, nuisance, individual="id").predictions for d in (data, changed))
     same_fold = before["fold"] == before["fold"][own].iloc[0]
     pd.testing.assert_frame_equal(before[same_fold], after[same_fold], check_exact=True)

@@ -77,11 +77,17 @@ def test_joint_test_ignores_redundant_contrasts():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: FIT.contrast([1, 2]), lambda: FIT.contrast({9: 1}), lambda: FIT.contrast("all"),
-        lambda: FIT.contrast([1, np.nan, 0]), lambda: FIT.average([0, 0, 0]), lambda: FIT.average([2, -1, 0]),
-        lambda: FIT.tidy(level=95), lambda: FIT.with_correction("hc3"), lambda: FIT.posterior(),
+        lambda: FIT.contrast([1, 2]),
+        lambda: FIT.contrast({9: 1}),
+        lambda: FIT.contrast("all"),
+        lambda: FIT.contrast([1, np.nan, 0]),
+        lambda: FIT.average([0, 0, 0]),
+        lambda: FIT.average([2, -1, 0]),
+        lambda: FIT.tidy(level=95),
+        lambda: FIT.with_correction("hc3"),
+        lambda: FIT.posterior(),
     ],
-)  # fmt: skip
+)
 def test_bad_arguments_are_refused(call):
     with pytest.raises(bn.DataError):
         call()

@@ -213,4 +213,5 @@ def _adjustment_text(choice: Choice, trial: Trial, fitted: CrossFit | None, opti
     count = len(fitted.folds.labels)
     how = "fitted in sample" if count == 1 else f"cross-fitted in {count} folds of whole clusters"
     splits = f", averaged over {counted(options.repeats, 'split')}" if options.repeats > 1 else ""
-    return f"For {names}, by a {fitted.learner.description}, {how}{splits} (seed {options.seed})."
+    models = " or ".join(dict.fromkeys(fit.description for fits in fitted.fits for fit in fits))
+    return f"For {names}, by {models}, {how}{splits} (seed {options.seed})."

@@ -1,6 +1,6 @@
 """The Bayesian nuisance model: its settings, and the learner that they describe."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from bayesnuis.nuisance.priors import DEFAULT_INTERCEPT, ScalePrior, default_sca
 from bayesnuis.nuisance.pymc_model import build_model, build_trace
 
 _GROUPS = ("cluster", "cluster_period", "individual")
+_MODEL_NAMES = {"gaussian": "Gaussian", "binary": "logistic", "count": "negative binomial"}
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Bayes:
 
 @dataclass(frozen=True)
 class _State:
+    family: str
     posterior: Posterior
     offset: float
     spread: float
@@ -77,36 +79,29 @@ class BayesLearner:
 
     def __init__(self, settings: Bayes, task: Task) -> None:
         self._settings, self._task = settings, task
-        self._family = family_of(task.name, task.outcome, settings.family)
+        family_of(task.name, task.outcome, settings.family)
         self._basis = Basis(task, settings.formula)
         blocks = [block.name for block in self._basis.blocks]
-        names = ["intercept", *KINDS, *blocks, *_GROUPS, *NOISE_SCALE[self._family]]
-        self._priors = read_priors(settings.priors, names)
-
-        present = {*blocks, *(block.kind for block in self._basis.blocks), *self._groups(slice(None))}
-        unused = [name for name in self._priors if name not in {"intercept", *present, *NOISE_SCALE[self._family]}]
-        self._remarks = tuple(f"The prior {show(name)} was not used: this model has no such term." for name in unused)
-        if self._basis.omitted:
-            self._remarks += (
-                f"To keep the nuisance model small, it leaves out these blocks: {', '.join(self._basis.omitted)}. "
-                "Choose its terms yourself with bn.Bayes(formula=...).",
-            )
-        kind = {"gaussian": "Gaussian", "binary": "logistic", "count": "negative binomial"}[self._family]
-        terms = "splines and interactions" if settings.formula is None else f"the formula {show(settings.formula)}"
-        self.description = f"Bayesian hierarchical {kind} model with {terms}"
+        self._priors = read_priors(settings.priors, ["intercept", *KINDS, *blocks, *_GROUPS, "residual", "dispersion"])
 
     def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
         model = self.hierarchy(train)
         posterior = sample_posterior(model, self._settings.sampler, self._settings.draws, rng)
         low, high = model.outcome.min(), model.outcome.max()
-        limits = (2 * low - high, 2 * high - low) if self._family == "gaussian" else (0, max(high, 1))
-        state = _State(posterior, model.offset, model.standardisation[1], limits)
-        return Fit(state, replace(posterior.diagnostics, remarks=self._remarks + _boundary(model, posterior)))
+        limits = (2 * low - high, 2 * high - low) if model.family == "gaussian" else (0, max(high, 1))
+        state = _State(model.family, posterior, model.offset, model.standardisation[1], limits)
+        formula = self._settings.formula
+        terms = "splines and interactions" if formula is None else f"the formula {show(formula)}"
+        return Fit(
+            state,
+            f"a Bayesian hierarchical {_MODEL_NAMES[model.family]} model with {terms}",
+            replace(posterior.diagnostics, remarks=(*self._remarks(model), *_boundary(model, posterior))),
+        )
 
     def predict(self, fit: Fit, rows: np.ndarray) -> np.ndarray:
         state: _State = fit.state
         matrix = self._basis.matrix(rows, with_treatment=False)
-        mean = state.spread * state.posterior.mixture.predict(self._family, matrix, state.offset)
+        mean = state.spread * state.posterior.mixture.predict(state.family, matrix, state.offset)
         # A spline at an outlying covariate can run far past anything observed, and would swamp the estimate.
         return np.clip(mean, *state.limits)
 
@@ -117,16 +112,17 @@ class BayesLearner:
         return build_trace(self.hierarchy(train), self._labels(train), fit.state.posterior)
 
     def hierarchy(self, train: np.ndarray) -> Hierarchy:
-        """The model of the rows at positions ``train``."""
+        """The model of the rows at positions ``train``. Even its family is chosen from their outcomes alone."""
+        family = family_of(self._task.name, self._task.outcome[train], self._settings.family)
         groups = {name: np.unique(codes, return_inverse=True)[1] for name, codes in self._groups(train).items()}
         kinds = {block.name: block.kind for block in self._basis.blocks}
         scale_priors = {}
-        for name in (*kinds, *groups, *NOISE_SCALE[self._family]):
+        for name in (*kinds, *groups, *NOISE_SCALE[family]):
             kind = kinds.get(name, name)
             prior = self._priors.get(name) or self._priors.get(kind)
-            scale_priors[name] = prior if isinstance(prior, ScalePrior) else default_scale(kind, self._family)
+            scale_priors[name] = prior if isinstance(prior, ScalePrior) else default_scale(kind, family)
         return Hierarchy(
-            self._family,
+            family,
             self._task.outcome[train],
             self._basis.matrix(train),
             self._basis.blocks,
@@ -136,7 +132,18 @@ class BayesLearner:
             scale_priors,
         )
 
-    def _groups(self, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
+    def _remarks(self, model: Hierarchy) -> Iterator[str]:
+        present = {"intercept", *model.scale_priors, *(block.kind for block in model.blocks)}
+        for name in self._priors:
+            if name not in present:
+                yield f"The prior {show(name)} was not used: this model has no such term."
+        if self._basis.omitted:
+            yield (
+                f"To keep the nuisance model small, it leaves out these blocks: {', '.join(self._basis.omitted)}. "
+                "Choose its terms yourself with bn.Bayes(formula=...)."
+            )
+
+    def _groups(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """Codes for the random effects that differ both from the rows and from the clusters."""
         task = self._task
         cluster = task.cluster.codes[rows]

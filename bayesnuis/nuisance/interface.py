@@ -52,13 +52,12 @@ class Fit:
     """A model fitted to some rows. ``state`` is the learner's own, and holds no copy of the table."""
 
     state: Any
+    description: str
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
 
 
 class Learner(Protocol):
     """A model bound to a task. Binding checks the arguments; nothing is fitted until `fit`."""
-
-    description: str
 
     def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
         """Fit to the rows at positions ``train``, reading no other row's outcome."""

@@ -27,7 +27,7 @@ class ScikitLearner:
 
         self._estimator, self._outcome = clone(estimator, safe=False), task.outcome
         self._classifier = isinstance(estimator, BaseEstimator) and is_classifier(estimator)
-        self.description = f"scikit-learn {type(estimator).__name__}"
+        self._description = f"a scikit-learn {type(estimator).__name__}"
         if self._classifier and not (np.isin(task.outcome, (0, 1)).all() and hasattr(estimator, "predict_proba")):
             raise DataError(
                 f"nuisance={type(estimator).__name__}() is a classifier, which needs a predict_proba method and "
@@ -46,14 +46,14 @@ class ScikitLearner:
 
         outcome = self._outcome[train]
         if np.ptp(outcome) == 0:
-            return Fit(float(outcome[0]))
+            return Fit(float(outcome[0]), self._description)
         estimator = clone(self._estimator, safe=False)
         if hasattr(estimator, "get_params"):
             # An unset random_state would read NumPy's global generator.
             unset = [k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None]
             estimator.set_params(**{key: int(rng.integers(2**31)) for key in unset})
         estimator.fit(self._features.iloc[train], outcome.astype(int) if self._classifier else outcome)
-        return Fit(estimator)
+        return Fit(estimator, self._description)
 
     def predict(self, fit: Fit, rows: np.ndarray) -> np.ndarray:
         if isinstance(fit.state, float):
@@ -63,15 +63,13 @@ class ScikitLearner:
         return np.asarray(values, dtype=float).reshape(len(rows))
 
     def model(self, fit: Fit, train: np.ndarray) -> NoReturn:
-        raise DataError(f'A {self.description} has no PyMC model or posterior. Use nuisance="bayes" to get them.')
+        raise DataError(f'The nuisance is {self._description}, which has no PyMC model. Use nuisance="bayes" for one.')
 
     posterior = model
 
 
 class EnsembleLearner:
     """The Bayesian model, boosted trees and a forest, weighted by cross-validation within the training clusters."""
-
-    description = "stack of a Bayesian hierarchical model, boosted trees and a random forest"
 
     def __init__(self, settings: Bayes, task: Task) -> None:
         from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
@@ -90,7 +88,9 @@ class EnsembleLearner:
     def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
         weights = self._weights(train, rng)
         fits = [member.fit(train, rng) for member in self._members]
-        return Fit((weights, fits), fits[0].diagnostics)
+        return Fit(
+            (weights, fits), f"a stack of boosted trees, a random forest and {fits[0].description}", fits[0].diagnostics
+        )
 
     def predict(self, fit: Fit, rows: np.ndarray) -> np.ndarray:
         weights, fits = fit.state
