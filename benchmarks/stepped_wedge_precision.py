@@ -1,4 +1,4 @@
-"""Precision and coverage of bn.stepped_wedge, with its defaults, in the designs of Lyu and Wang."""
+"""Precision and coverage of bn.stepped_wedge, with its defaults, in the constant-effect design of Lyu and Wang."""
 
 from functools import partial
 
@@ -7,8 +7,8 @@ from runner import average_against_truth, main
 import bayesnuis as bn
 
 
-def run(seed, clusters, noise, effect="constant"):
-    trial = bn.simulate.stepped_wedge(clusters, effect=effect, noise=noise, seed=seed)
+def run(seed, clusters, noise):
+    trial = bn.simulate.stepped_wedge(clusters, noise=noise, seed=seed)
     return average_against_truth(bn.stepped_wedge, trial, seed=seed)
 
 
@@ -18,7 +18,6 @@ SETTINGS = {
     "constant, noisy, 12 clusters": (partial(run, clusters=12, noise=True), 800),
     "constant, noisy, 20 clusters": (partial(run, clusters=20, noise=True), 800),
     "constant, noisy, 30 clusters": (partial(run, clusters=30, noise=True), 800),
-    "duration, noisy, 20 clusters": (partial(run, clusters=20, noise=True, effect="duration"), 400),
 }
 
 if __name__ == "__main__":

@@ -124,6 +124,7 @@ REFUSED = {
     "continuous period": (make_trial(30).assign(month=lambda d: d.y), {}, "720 distinct values"),
     "missing values": (with_value("y", cell(1, 1) & (DATA.id == 1), np.nan), {}, r'"y" \(1\).*missing="drop"'),
     "blank cluster": (with_value("ward", DATA.index == 0, " "), {}, r'"ward" \(1\)'),
+    "stray space": (DATA.assign(ward=DATA.ward.astype(str).mask(cell(1, 1), "1 ")), {}, '"1", "1 ", which differ only'),
     "text outcome": (with_value("y", DATA.index == 3, "<5"), {}, 'outcome="y" holds "<5"'),
     "infinite covariate": (with_value("age", DATA.index == 3, np.inf), {}, '"age" holds inf'),
     "numbers as text": (

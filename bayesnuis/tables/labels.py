@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, plain, show
+from bayesnuis.errors import DataError, listing, plain, show
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,15 @@ def distinct(argument: str, column: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 def identify(argument: str, column: pd.Series) -> Labelled:
     """Encode a column of identifiers that has no missing values."""
-    return Labelled(str(column.name), *distinct(argument, column))
+    codes, labels = distinct(argument, column)
+    trimmed = pd.Index([label.strip() if isinstance(label, str) else label for label in labels], dtype=object)
+    if trimmed.has_duplicates:
+        twins = labels[trimmed == trimmed[trimmed.duplicated()][0]]
+        raise DataError(
+            f"{argument}={show(column.name)} holds {listing(twins)}, which differ only in spaces. "
+            "Trim them, so that they count as one."
+        )
+    return Labelled(str(column.name), codes, labels)
 
 
 def per_cluster(argument: str, values: Labelled, cluster: Labelled, remedy: str) -> np.ndarray:
