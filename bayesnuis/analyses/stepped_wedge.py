@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from bayesnuis.analyses.options import Options
+from bayesnuis.analyses.threads import one_thread
 from bayesnuis.analyses.wedge_checks import CORRECTIONS, check_support, choose_bases
 from bayesnuis.errors import FitError, choose, counted, listing
 from bayesnuis.notes import Notes
@@ -124,7 +124,7 @@ def stepped_wedge(
     )  # fmt: skip
     choice = _settle_nuisance(choice, trial, notes)
     slopes = trial.covariates.matrix if choice.name == "linear" else trial.covariates.matrix[:, :0]
-    with threadpool_limits(limits=1):  # the matrices are small, and threads only slow them down
+    with one_thread():
         bases, correlation_text = choose_bases(correlation, trial, notes)
         support = check_support(trial, slopes)
         feasible = affordable(trial.design, bases, slopes.shape[1])
@@ -139,7 +139,7 @@ def stepped_wedge(
 
     def variance(name: str) -> Variance:
         correction = support.settle(name, feasible)
-        with threadpool_limits(limits=1):
+        with one_thread():
             inference = estimator.inference(correction, lambda x: track(x, len(x), "Jackknife", options.progress))
         return Variance.of(inference, correction, name, support.caveats(inference, correction), qif=len(bases) > 1)
 

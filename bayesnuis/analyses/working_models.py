@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from bayesnuis.analyses import model_checks
 from bayesnuis.analyses.options import read_progress
+from bayesnuis.analyses.threads import one_thread
 from bayesnuis.analyses.wedge_checks import CORRECTIONS, Support
 from bayesnuis.errors import FitError, choose, listing, show, whole_number
 from bayesnuis.notes import Notes
@@ -77,7 +77,7 @@ def stepped_wedge_lmm(
         data, outcome=outcome, cluster=cluster, period=period, treatment=treatment, covariates=covariates, start=start,
         effect=effect, period_order=period_order, treated=treated, missing=missing, notes=notes, canonical=False,
     )  # fmt: skip
-    with threadpool_limits(limits=1):
+    with one_thread():
         trial, model, support = settings.check(trial, "gaussian", notes)
         fit = _fit_mixed(trial, model, correlation)
         _note_components(fit, correlation, notes)
@@ -148,7 +148,7 @@ def stepped_wedge_gee(
         data, outcome=outcome, cluster=cluster, period=period, treatment=treatment, covariates=covariates, start=start,
         effect=effect, period_order=period_order, treated=treated, missing=missing, notes=notes, canonical=False,
     )  # fmt: skip
-    with threadpool_limits(limits=1):
+    with one_thread():
         trial, model, support = settings.check(trial, family, notes)
         if family != "gaussian" and correlation != "independence":
             notes.warn(
@@ -202,7 +202,7 @@ class _Settings:
         def variance(name: str) -> Variance:
             correction = support.settle(name, marginal.jackknife_affordable or name == "jackknife")
             try:
-                with threadpool_limits(limits=1):
+                with one_thread():
                     inference = marginal.inference(correction, lambda x: track(x, len(x), "Jackknife", self.progress))
             except SingularError as error:
                 raise FitError(

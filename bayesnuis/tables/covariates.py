@@ -29,7 +29,7 @@ class Covariates:
     frame: pd.DataFrame
 
     def take(self, rows: np.ndarray) -> "Covariates":
-        return Covariates(self.matrix[rows], self.names, self.sources, take_rows(self.frame, rows))
+        return Covariates(self.matrix.take(rows, axis=0), self.names, self.sources, take_rows(self.frame, rows))
 
     def decided_by(self, codes: np.ndarray) -> list[str]:
         """The covariates that are the same in all rows that share a code."""
@@ -65,7 +65,7 @@ def encode_covariates(frame: pd.DataFrame, names: Sequence[Hashable], notes: Not
             f"{MAX_COLUMNS}. Keep those that best predict the outcome."
         )
     matrix = np.column_stack([np.empty((len(frame), 0)), *columns.values()])
-    return Covariates(matrix, tuple(columns), tuple(sources), pd.DataFrame(originals, index=frame.index))
+    return Covariates(matrix, tuple(columns), tuple(sources), pd.DataFrame(originals, index=frame.index, copy=False))
 
 
 def _encode(column: pd.Series) -> tuple[pd.Series, dict[str, np.ndarray]]:

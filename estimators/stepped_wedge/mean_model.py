@@ -65,7 +65,8 @@ class MeanModel:
 
     def cell_totals(self, values: np.ndarray) -> np.ndarray:
         """The same within each cell, of shape (clusters, periods, coefficients)."""
-        sums = self.design.cell_sums(np.column_stack([values, values[:, None] * self.covariates]))
+        columns = (values, *(values * column for column in self.covariates.T))
+        sums = np.concatenate([self.design.cell_sums(column[:, None]) for column in columns], axis=2)
         return np.concatenate([self._by_sequence[self.design.sequence] * sums[..., :1], sums[..., 1:]], axis=2)
 
     def products(self, weights: np.ndarray) -> np.ndarray:
