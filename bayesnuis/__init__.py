@@ -4,10 +4,12 @@ from bayesnuis import _engine  # noqa: F401
 
 # isort: split
 from bayesnuis import simulate
+from bayesnuis.analyses.interference import interference
+from bayesnuis.analyses.policies import Policy
 from bayesnuis.analyses.stepped_wedge import stepped_wedge
 from bayesnuis.analyses.working_models import stepped_wedge_gee, stepped_wedge_lmm
 from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, FitError
-from bayesnuis.nuisance.bayes import Bayes
+from bayesnuis.nuisance.settings import Bayes
 
 __version__ = "0.1.0"
 
@@ -17,6 +19,8 @@ __all__ = [
     "BayesnuisWarning",
     "DataError",
     "FitError",
+    "Policy",
+    "interference",
     "simulate",
     "stepped_wedge",
     "stepped_wedge_gee",

@@ -40,6 +40,7 @@ _DEMOS: dict[str, tuple[Callable[..., SimulatedTrial], dict[str, str]]] = {
     "stepped_wedge": (partial(simulate.stepped_wedge, 30), {}),
     "stepped_wedge_lmm": (partial(simulate.stepped_wedge_robust, "B2"), {}),
     "stepped_wedge_gee": (partial(simulate.stepped_wedge_robust, "C1"), {"family": "binomial"}),
+    "interference": (partial(simulate.interference, times=[0.3]), {}),
 }
 
 
@@ -85,9 +86,7 @@ def demo(
         generator, settings = _DEMOS[choose("analysis", analysis, list(_DEMOS))]
         trial = generator(seed=seed)
         result = ANALYSES[analysis](trial.data, **trial.arguments, **settings)
-        typer.echo(
-            f"{result.summary()}\n\nThis trial is simulated. The true value is {trial.truth['truth'].iloc[-1]:.3g}."
-        )
+        typer.echo(f"{result.summary()}\n\nThis trial is simulated. {trial.describe_truth()}")
 
 
 def main() -> None:

@@ -62,3 +62,24 @@ def _summarise(results: list[dict[str, float]]) -> str:
     for column in table.columns.difference(["error", "std_error"]):
         parts.append(f"{column} {100 * table[column].mean():.1f}% ({100 * table[column].sem():.1f})")
     return ", ".join(parts)
+
+
+def against_truth(table: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
+    """The rows of ``tidy()`` that have a true value, with each one's error and coverage."""
+    rows = truth.merge(table, on=list(truth.columns.drop("truth")))
+    covered = (rows["conf_low"] <= rows["truth"]) & (rows["truth"] <= rows["conf_high"])
+    return rows.assign(error=rows["estimate"] - rows["truth"], covered=covered)
+
+
+def repeat(run: Callable[[int], pd.DataFrame], runs: int, jobs: int) -> pd.DataFrame:
+    """The tables of all runs that were not refused, with their seeds."""
+    tables = Parallel(jobs)(delayed(_attempt)(run, seed) for seed in range(runs))
+    return pd.concat([table.assign(seed=seed) for seed, table in enumerate(tables) if len(table)], ignore_index=True)
+
+
+def read_options(description: str, runs: int) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("words", nargs="*", help="run only the settings whose names hold one of these")
+    parser.add_argument("--runs", type=int, default=runs)
+    parser.add_argument("--jobs", type=int, default=-1)
+    return parser.parse_args()

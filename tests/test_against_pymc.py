@@ -6,10 +6,32 @@ from scipy.special import expit
 
 import bayesnuis as bn
 from bayesnuis.nuisance import compat
+from tests.cohorts import make_cohort, policies
 from tests.trials import make_trial, quick_bayes
 
 pm, az = compat.load("pymc"), compat.load("arviz")
 pytestmark = pytest.mark.filterwarnings("ignore:::(pymc|pytensor|numba|arviz|nutpie)")
+
+
+def sample(model, draws):
+    options = {"chains": 2, "cores": 1, "tune": 500, "draws": draws, "progressbar": False, "random_seed": 0}
+    with compat.quiet():
+        return pm.sample(model=model, nuts_sampler="nutpie", **options)
+
+
+def assert_same_means(ours, trace):
+    """Every variable's mean, to half its posterior standard deviation."""
+    over = ("chain", "draw")
+    for name, theirs in trace["posterior"].data_vars.items():
+        if not name.endswith("__"):
+            assert ours["posterior"][name].dims == theirs.dims
+            assert np.abs((ours["posterior"][name].mean(over) - theirs.mean(over)) / theirs.std(over)).max() < 0.5, name
+
+
+def coefficient_draws(trace, part):
+    draws = {name: np.concatenate(variable.values) for name, variable in trace["posterior"].data_vars.items()}
+    blocks = [*part.model.fixed, *part.model.blocks]
+    return np.column_stack([draws[f"{part.prefix}intercept"], *(draws[f"{part.prefix}b_{b.name}"] for b in blocks)])
 
 
 def posterior_mean_for_new_clusters(fit, trace, family):
@@ -18,7 +40,7 @@ def posterior_mean_for_new_clusters(fit, trace, family):
     model, held = learner.hierarchy(train), fit._nuisances.fitted["outcome"].folds.held_out(0, 0)
     draws = {name: np.concatenate(variable.values) for name, variable in trace["posterior"].data_vars.items()}
     coefficients = np.column_stack([draws["intercept"], *(draws[f"b_{block.name}"] for block in model.blocks)])
-    eta = coefficients @ learner._basis.matrix(held, with_treatment=False).T
+    eta = coefficients @ learner.regression.matrix(held).T
     new_effects = np.sqrt(sum(draws[f"sd_{name}"] ** 2 for name in ("cluster", "cluster_period", "individual")))
     centre, spread = model.standardisation
     inverse_link = {"gaussian": lambda x: x, "binary": expit, "count": np.exp}[family]
@@ -34,21 +56,12 @@ def test_predictions_are_within_two_percent_of_an_outcome_sd(family):
     fits = {s: quick_bayes(data, bn.Bayes(sampler=s), individual="id", folds="fold") for s in ("auto", "nuts")}
     assert set(fits["auto"].diagnostics()["sampler"]) == {"importance"}
     assert set(fits["nuts"].diagnostics()["sampler"]) == {"nuts"}
-    with compat.quiet():
-        options = {"chains": 2, "cores": 1, "tune": 500, "draws": 2500, "progressbar": False, "random_seed": 0}
-        trace = pm.sample(model=fits["auto"].model(), nuts_sampler="nutpie", **options)
+    trace = sample(fits["auto"].model(), 2500)
     rows, expected = posterior_mean_for_new_clusters(fits["auto"], trace, family)
     for fit in fits.values():
         gap = fit.predictions["prediction"].to_numpy()[rows] - expected
         assert np.sqrt(np.mean(gap**2)) < 0.02 * data.y.std()
-        ours = fit.posterior()["posterior"]
-        for name, theirs in trace["posterior"].data_vars.items():
-            if not name.endswith("__"):
-                assert ours[name].dims == theirs.dims
-                shift = (ours[name].mean(("chain", "draw")) - theirs.mean(("chain", "draw"))) / theirs.std(
-                    ("chain", "draw")
-                )
-                assert np.abs(shift).max() < 0.5, name
+        assert_same_means(fit.posterior(), trace)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "count"])
@@ -71,3 +84,44 @@ def test_model_and_posterior_work_together_in_pymc_and_arviz(family):
     assert sorted(observed) == sorted(training.y)
     assert float(predicted.mean()) == pytest.approx(observed.mean(), abs=0.15 * observed.std())
     assert np.corrcoef(predicted.mean(("chain", "draw")), observed)[0, 1] > 0.6
+
+
+@pytest.fixture(scope="module")
+def cohort_fits():
+    data = make_cohort(150, ties=True).assign(fold=lambda d: (d.bari > 40).astype(int))
+    fits = [policies(data, nuisance=bn.Bayes(sampler=s), censoring="cox", folds="fold") for s in ("auto", "nuts")]
+    return fits, np.flatnonzero(fits[0]._nuisances.fitted["survival"].folds.of_rows[0] == 0)
+
+
+def test_propensities_are_within_two_percent_of_an_sd(cohort_fits):
+    fits, held = cohort_fits
+    trace = sample(fits[0].model("propensity"), 1000)
+    learner, fit, train = fits[0]._nuisances.find("propensity", 0, 0)
+    (part,) = learner._bayes.parts(fit.state[0], train)
+    eta = part.model.offset + coefficient_draws(trace, part) @ learner._bayes.regression.matrix(held).T
+    sigma = np.concatenate(trace["posterior"]["sd_cluster"].values)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(25)
+    expected = weights @ [expit(eta + node * sigma[:, None]).mean(axis=0) for node in nodes] / weights.sum()
+    for result in fits:
+        fitted = result._nuisances.fitted["propensity"]
+        assert np.sqrt(np.mean((fitted.predictions[0, held] - expected) ** 2)) < 0.02 * learner.task.outcome.std()
+        assert fitted.learner.sigma(fitted.fits[0][0]) == pytest.approx(np.mean(sigma**2) ** 0.5, abs=0.3 * sigma.std())
+        assert_same_means(result.posterior("propensity"), trace)
+
+
+def test_risks_are_within_two_percent_of_an_sd(cohort_fits):
+    fits, held = cohort_fits
+    trace = sample(fits[0].model("survival"), 1000)
+    learner, fit, train = fits[0]._nuisances.find("survival", 0, 0)
+    parts, total = learner.parts(fit, train), 0
+    assert [part.prefix for part in parts] == ["", "atom_"]
+    for part, piece in zip(parts, fit.state[1], strict=True):
+        matrix = piece.cells.matrix(learner.regression, learner.regression.matrix(held))
+        eta = (coefficient_draws(trace, part) @ matrix[np.arange(matrix.shape[0])].T).reshape(2000, len(held), -1)
+        total = total + np.exp(eta + piece.cells.crude).sum(axis=2)
+    expected = 1 - np.exp(-total).mean(axis=0)
+    for result, sampler in zip(fits, ("importance", "nuts"), strict=True):
+        assert result.diagnostics()["sampler"][0] == sampler
+        gap = 1 - result._nuisances.fitted["survival"].predictions[0, held, 1] - expected
+        assert np.sqrt(np.mean(gap**2)) < 0.02 * learner.task.cases.std()
+        assert_same_means(result.posterior("survival"), trace)

@@ -23,16 +23,14 @@ pytestmark = pytest.mark.skipif(not CASES, reason="the reference cases and their
 def test_reference_case(case):
     data = pd.read_csv(SHARED / "data" / case["data"])
     with ignoring():
-        table = getattr(bn, case["function"])(
-            data.query(case["query"]) if "query" in case else data, **case["arguments"]
-        ).tidy()
-    assert len(table) == len(case["expect"])
+        fit = getattr(bn, case["function"])(data.query(case["query"]) if "query" in case else data, **case["arguments"])
+        table = fit.tidy()
     for want in case["expect"]:
         row = table
         for column, value in want["where"].items():
             row = row[row[column].eq(value).fillna(False)]
-        for column in ("estimate", "std_error"):
-            assert row[column].item() == pytest.approx(want[column], abs=want["atol"], rel=0)
+        for column in want.keys() - {"where", "atol", "rtol"}:
+            assert row[column].item() == pytest.approx(want[column], abs=want.get("atol", 0), rel=want.get("rtol", 0))
 
 
 def test_bayesian_adjustment_sharpens_the_police_trial():

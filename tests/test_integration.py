@@ -11,7 +11,7 @@ from bayesnuis.nuisance.hierarchy import NOISE_SCALE, Block, Hierarchy
 from bayesnuis.nuisance.joint import Joint
 from bayesnuis.nuisance.priors import DEFAULT_SCALE, Prior, read_priors
 from bayesnuis.nuisance.propagation import propagate
-from bayesnuis.nuisance.pymc_model import build_model
+from bayesnuis.nuisance.pymc_model import Part, build_model
 from tests.trials import make_trial
 
 GROUPS = [
@@ -100,7 +100,7 @@ def test_nuts_target_is_the_pymc_models_posterior(family):
     target = Joint(approximation, approximation.collapsed.covariance(approximation.mode))
     sizes = {"a": 2, "b": 3} | {name: codes.max() + 1 for name, codes in model.groups.items()}
     with compat.quiet():
-        pymc_model = build_model(model, {name: range(sizes[name]) for name in model.groups})
+        pymc_model = build_model([Part("", model, {name: range(sizes[name]) for name in model.groups}, None)])
         log_density = pymc_model.compile_logp(mode="FAST_COMPILE")
 
     def pymc_point(position):

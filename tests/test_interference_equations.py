@@ -7,9 +7,9 @@ import pytest
 from scipy import integrate, stats
 from scipy.special import expit
 
-from estimators.interference.allocation import FactualLaw, independent_law
+from estimators.interference.allocation import FactualLaw, conditional_log_odds, independent_law
 from estimators.interference.censoring import Hazards, pseudo_outcomes
-from estimators.interference.policies import cips, tpb, type_b
+from estimators.interference.policies import cips, independent, tpb, type_b
 from estimators.interference.risks import Contributions, contributions, estimate
 
 POLICIES = [(type_b, 0.3), (type_b, 0), (type_b, 1), (cips, 0.5), (cips, 3), (tpb, 0), (tpb, 0.6), (tpb, 1)]
@@ -71,6 +71,28 @@ def test_large_clusters_keep_their_digits(sigma):
         np.testing.assert_allclose(own, others[middle], rtol=1e-9, atol=1e-280)
 
 
+def test_each_cluster_may_have_its_own_sigma():
+    eta, sigmas = np.random.default_rng(0).normal(size=(3, 30)), np.array([0.01, 0.7, 3])
+    apart = [FactualLaw(row[None], sigma).log_totals[0] for row, sigma in zip(eta, sigmas, strict=True)]
+    np.testing.assert_allclose(FactualLaw(eta, sigmas).log_totals, apart, atol=1e-8)
+
+
+@pytest.mark.parametrize("sigma", [0, 0.01, 1, 6])
+def test_log_odds_give_back_the_propensities(sigma):
+    chances = np.array([1e-6, 0.02, 0.5, 0.7, 0.9999])
+    eta = conditional_log_odds(chances, sigma)
+    np.testing.assert_allclose(FactualLaw(eta[:, None], sigma).propensities[:, 0], chances, rtol=1e-5)
+
+
+def test_fixed_chances_may_be_zero_or_one():
+    case, chances = Enumerated(4), np.array([0, 0.3, 1, 0.6])
+    terms, q = independent(np.tile(chances, (16, 1)), case.treated), case.independent(chances)
+    flipped = np.arange(16)[:, None] ^ (1 << np.arange(4)[::-1])
+    np.testing.assert_allclose(np.exp(terms.log_probability), q)
+    np.testing.assert_allclose(np.exp(terms.log_others), q[:, None] + q[flipped])
+    np.testing.assert_allclose(terms.law[0], np.tensordot(q, case.classes, axes=1), atol=1e-15)
+
+
 def test_the_threshold_is_not_moved_by_rounding():
     treated = np.arange(100)[None] < 55
     assert np.isfinite(tpb(0.55, treated, FactualLaw(np.zeros((1, 100)), 0.5)).log_probability).all()
@@ -99,8 +121,8 @@ def test_risks_are_unbiased_when_one_model_is_wrong(policy, value, wrong):
 @pytest.mark.parametrize("bounded", [True, False])
 def test_corrected_influence_is_the_change_on_deleting_a_cluster(bounded):
     arrays = np.random.default_rng(0).exponential(size=(3, 30, 3, 2))
-    full = estimate(Contributions(*arrays), bounded, corrected=True)
-    deleted = [estimate(Contributions(*np.delete(arrays, i, axis=1)), bounded, True).estimate for i in range(30)]
+    full = estimate(Contributions(*arrays), bounded, correction="mancl_derouen")
+    deleted = [estimate(Contributions(*np.delete(arrays, i, axis=1)), bounded, "none").estimate for i in range(30)]
     np.testing.assert_allclose(full.influence, full.estimate - deleted)
     variance = full.std_error**2
     df = 2 * variance**2 / ((full.influence**4).sum(axis=0) - variance**2 / 30)
@@ -109,7 +131,7 @@ def test_corrected_influence_is_the_change_on_deleting_a_cluster(bounded):
 
 def test_with_unit_weights_the_plain_error_is_that_of_a_mean():
     predicted, residual = np.random.default_rng(0).normal(size=(2, 20, 1))
-    result = estimate(Contributions(predicted, residual, np.ones((20, 1))), bounded=True, corrected=False)
+    result = estimate(Contributions(predicted, residual, np.ones((20, 1))), bounded=True, correction="none")
     values = predicted + residual
     assert (result.estimate.item(), result.std_error.item()) == pytest.approx((values.mean(), values.std() / 20**0.5))
 
@@ -128,7 +150,7 @@ def survival(curve, time, left=False):
 
 def z(time, event, failure, censoring, floor=1e-9):
     curves = (Hazards(atoms[None], rates[None]) for atoms, rates in (failure, censoring))
-    return pseudo_outcomes(np.array([time]), np.array([event]), KNOTS, *curves, floor)[0]
+    return np.concatenate(pseudo_outcomes(np.array([time]), np.array([event]), KNOTS, *curves, floor))
 
 
 @pytest.mark.parametrize(
@@ -146,9 +168,11 @@ def test_censoring_correction_is_unbiased_when_either_curve_is_right(failure, ce
     for k in range(2):
         rates = FAILURE[1][k], CENSORING[1][k], False
         mean += integrate.quad_vec(mean_at, *KNOTS[k : k + 2], args=rates, epsrel=1e-10)[0]
-    np.testing.assert_allclose(mean, [1 - survival(FAILURE, knot) for knot in KNOTS], rtol=1e-8)
+    areas = [integrate.quad(lambda t: survival(FAILURE, t), 0, knot, points=KNOTS)[0] for knot in KNOTS]
+    np.testing.assert_allclose(mean, [[1 - survival(FAILURE, knot) for knot in KNOTS], areas], rtol=1e-8)
 
 
 @pytest.mark.parametrize("time", [0, 0.4, 1, 2, 2.5, 9])
 def test_without_censoring_the_stand_in_is_the_outcome(time):
-    np.testing.assert_allclose(z(time, True, WRONG, (np.zeros(3), np.zeros(2))), time <= KNOTS, atol=1e-12)
+    expected = [time <= KNOTS, np.minimum(time, KNOTS)]
+    np.testing.assert_allclose(z(time, True, WRONG, (np.zeros(3), np.zeros(2))), expected, atol=1e-12)

@@ -231,4 +231,4 @@ def test_progress_goes_to_standard_error_and_only_when_wanted(capsys):
     assert capsys.readouterr() == ("", "")
     analyse(DATA, nuisance=LinearRegression(), progress=True)
     printed = capsys.readouterr()
-    assert (printed.out, "Fitting folds" in printed.err) == ("", True)
+    assert (printed.out, "Fitting the nuisance model" in printed.err) == ("", True)

@@ -40,11 +40,18 @@ class Options:
         return self.folds if isinstance(self.folds, str) else None
 
     def make_folds(
-        self, frame: pd.DataFrame, cluster: Labelled, strata: np.ndarray, stratum: str, notes: Notes
+        self, frame: pd.DataFrame, cluster: Labelled, strata: np.ndarray, stratum: str | None, notes: Notes
     ) -> Folds:
         if isinstance(self.folds, str):
             return given_folds(frame[self.folds], cluster, strata, stratum, self.repeats, notes)
         return random_folds(cluster, strata, self.folds, self.repeats, self.seed, notes)
+
+    def describe(self, folds: Folds) -> str:
+        """How the models were fitted, for the summary."""
+        count = len(folds.labels)
+        how = "fitted in sample" if count == 1 else f"cross-fitted in {count} folds of {folds.units}"
+        splits = f", averaged over {self.repeats} splits" if self.repeats > 1 else ""
+        return f"{how}{splits} (seed {self.seed})"
 
     def cross_fit(self, learner: Learner, folds: Folds, notes: Notes) -> CrossFit:
         """Run the loop, and pass on what its fits have to say."""
@@ -58,8 +65,8 @@ class Options:
         troubled = [(label, report.trouble) for label, report in reports if report.trouble]
         if troubled:
             notes.warn(
-                f"The nuisance model had trouble in fold {listing(dict.fromkeys(label for label, _ in troubled))}: "
-                f"{troubled[0][1]}. See diagnostics()."
+                f"The {learner.task.role} model had trouble in fold "
+                f"{listing(dict.fromkeys(label for label, _ in troubled))}: {troubled[0][1]}. See diagnostics()."
             )
         return fitted
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from bayesnuis.analyses.interference import interference
 from bayesnuis.analyses.stepped_wedge import stepped_wedge
 from bayesnuis.analyses.working_models import stepped_wedge_gee, stepped_wedge_lmm
 from bayesnuis.errors import DataError, choose, listing, show, suggestion
@@ -15,6 +16,7 @@ ANALYSES: dict[str, Callable[..., Result]] = {
     "stepped_wedge": stepped_wedge,
     "stepped_wedge_lmm": stepped_wedge_lmm,
     "stepped_wedge_gee": stepped_wedge_gee,
+    "interference": interference,
 }
 
 

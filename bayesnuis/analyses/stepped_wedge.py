@@ -9,7 +9,7 @@ import pandas as pd
 from bayesnuis.analyses.options import Options
 from bayesnuis.analyses.threads import one_thread
 from bayesnuis.analyses.wedge_checks import CORRECTIONS, check_support, choose_bases
-from bayesnuis.errors import FitError, choose, counted, listing
+from bayesnuis.errors import FitError, choose, listing
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice, read_nuisance
 from bayesnuis.nuisance.crossfit import CrossFit
@@ -143,10 +143,8 @@ def stepped_wedge(
             inference = estimator.inference(correction, lambda x: track(x, len(x), "Jackknife", options.progress))
         return Variance.of(inference, correction, name, support.caveats(inference, correction), qif=len(bases) > 1)
 
-    nuisances = Nuisances(
-        trial.table, {"outcome": fitted} if fitted else {}, trial.outcome, trial.period.codes, estimator.fitted
-    )
-    if fitted is not None and (explained := nuisances.explained(learned)) < -0.1:
+    nuisances = Nuisances(trial.table, {"outcome": fitted} if fitted else {}, estimator.fitted)
+    if fitted is not None and (explained := fitted.explained()) < -0.1:
         notes.warn(
             f"The nuisance model predicts new clusters worse than the period means do (R-squared {explained:.2f}). "
             'The estimate is still valid, but nuisance="linear" or "none" may be more precise.'
@@ -182,8 +180,9 @@ def _task(trial: Trial) -> Task:
     cells = design.sequence[design.cluster], design.period
     treatment = pd.DataFrame({name: values[cells] for name, values in columns.items()})
     return Task(
-        trial.outcome_name, trial.outcome, trial.covariates, trial.cluster, trial.period, trial.person, treatment
-    )
+        name=trial.outcome_name, layout="wedge", outcome=trial.outcome, covariates=trial.covariates,
+        cluster=trial.cluster, treatment=treatment, period=trial.period, person=trial.person, blind=True,
+    )  # fmt: skip
 
 
 def _solve(trial: Trial, outcome: np.ndarray, slopes: np.ndarray, bases: Sequence[str], notes: Notes) -> Estimator:
@@ -210,8 +209,4 @@ def _adjustment_text(choice: Choice, trial: Trial, fitted: CrossFit | None, opti
         return f"For {names}, by linear regression with separate slopes in each period."
     if fitted is None:
         return "For period only" + (f'; nuisance="none" leaves out {names}.' if trial.covariates.names else ".")
-    count = len(fitted.folds.labels)
-    how = "fitted in sample" if count == 1 else f"cross-fitted in {count} folds of whole clusters"
-    splits = f", averaged over {counted(options.repeats, 'split')}" if options.repeats > 1 else ""
-    models = " or ".join(dict.fromkeys(fit.description for fits in fitted.fits for fit in fits))
-    return f"For {names}, by {models}, {how}{splits} (seed {options.seed})."
+    return f"For {names}, by {fitted.describe()}, {options.describe(fitted.folds)}."

@@ -219,7 +219,7 @@ class _Settings:
         return {
             "_variance": variance(self.small_sample),
             "_revary": variance,
-            "_nuisances": Nuisances(trial.table, {}, trial.outcome, trial.period.codes, fitted),
+            "_nuisances": Nuisances(trial.table, {}, fitted),
             "_notes": tuple(notes.texts),
             "_trial": trial,
             "_method": {"Model": text},

@@ -1,20 +1,28 @@
 """From the ``nuisance`` argument, in any of its forms, to a learner."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from bayesnuis.errors import DataError, choose, listing, show, suggestion
-from bayesnuis.nuisance.bayes import Bayes, BayesLearner
+from bayesnuis.nuisance.bayes import BayesLearner
+from bayesnuis.nuisance.curves import Curve, SurvivalTask
+from bayesnuis.nuisance.hazards import BayesHazard, EnsembleHazard, ScikitHazard
 from bayesnuis.nuisance.interface import Learner, Task
 from bayesnuis.nuisance.learners import EnsembleLearner, ScikitLearner
+from bayesnuis.nuisance.lifelines_curves import PRESETS, LifelinesCurve, is_fitter
+from bayesnuis.nuisance.propensity import PropensityLearner
+from bayesnuis.nuisance.settings import Bayes
 
 NAMES = ("bayes", "none", "linear", "ensemble")
 
 
 @dataclass(frozen=True)
 class Choice:
-    """``name`` is one of `NAMES` or "estimator"; ``settings`` is a `Bayes`, the user's estimator, or None."""
+    """A name that the analysis offers, or "estimator" or "lifelines".
+
+    ``settings`` is a `Bayes`, the user's estimator or fitter, the name of a lifelines preset, or None.
+    """
 
     name: str
     settings: Any = None
@@ -25,26 +33,42 @@ class Choice:
         return self.settings is not None
 
     def bind(self, task: Task) -> Learner:
-        if self.name == "estimator":
-            return ScikitLearner(self.settings, task)
-        return (BayesLearner if self.name == "bayes" else EnsembleLearner)(self.settings, task)
+        kinds: dict[str, type] = {"bayes": BayesLearner, "ensemble": EnsembleLearner, "estimator": ScikitLearner}
+        return kinds[self.name](self.settings, task)
+
+    def bind_curve(self, task: SurvivalTask) -> Curve:
+        kinds = {"bayes": BayesHazard, "ensemble": EnsembleHazard, "estimator": ScikitHazard}
+        return (kinds | {"lifelines": LifelinesCurve})[self.name](self.settings, task)
+
+    def bind_propensity(self, task: Task) -> PropensityLearner:
+        if not isinstance(self.settings, Bayes):
+            return PropensityLearner(Bayes(), task, self.bind(task))
+        binary = replace(self, settings=replace(self.settings, family="binary"))
+        return PropensityLearner(self.settings, task, None if self.name == "bayes" else binary.bind(task))
 
 
-def read_nuisance(given: object) -> Choice:
-    """Accept a name, a `Bayes`, a plan's table with a ``model`` key, or a scikit-learn estimator."""
+def read_nuisance(given: object, names: Sequence[str] = NAMES, argument: str = "nuisance") -> Choice:
+    """Accept one of ``names``, a `Bayes`, a plan's table with a ``model`` key, or the user's own estimator."""
     if isinstance(given, Bayes):
         return Choice("bayes", given)
     if isinstance(given, type):
-        raise DataError(f"nuisance={given.__name__} is a class. Pass an instance: {given.__name__}().")
+        raise DataError(f"{argument}={given.__name__} is a class. Pass an instance: {given.__name__}().")
+    if is_fitter(given):
+        if "cox" not in names:
+            raise DataError(
+                f"{argument}={type(given).__name__}() is a lifelines fitter, which suits only the survival and "
+                f"censoring arguments of interference. Choose from {listing(names)}."
+            )
+        return Choice("lifelines", given)
     if hasattr(given, "fit") and hasattr(given, "predict"):
         return Choice("estimator", given)
     settings: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"model": given}
-    name = choose("nuisance", settings.pop("model", "bayes"), NAMES)
+    name = choose(argument, settings.pop("model", "bayes"), names)
     keys = [field.name for field in fields(Bayes)] if name in ("bayes", "ensemble") else []
     for key in settings:
         if key not in keys:
             raise DataError(
-                f"nuisance has the key {show(key)}, which model={show(name)} does not take."
+                f"{argument} has the key {show(key)}, which model={show(name)} does not take."
                 f"{suggestion(key, keys)} Its keys are {listing(['model', *keys])}."
             )
-    return Choice(name, Bayes(**settings) if keys else None)
+    return Choice("lifelines", name) if name in PRESETS else Choice(name, Bayes(**settings) if keys else None)

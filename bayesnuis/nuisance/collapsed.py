@@ -1,13 +1,14 @@
 """The posterior of the scales alone, with coefficients and random effects integrated out."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize
 
 from bayesnuis.nuisance.families import VARIANCE_FLOOR
 from bayesnuis.nuisance.hierarchy import Hierarchy
-from bayesnuis.nuisance.random_effects import RandomEffects, Reduced
+from bayesnuis.nuisance.random_effects import NoEffects, RandomEffects, Reduced
 
 # Scales are sampled as cube roots. On that scale a half-normal, the posterior of a scale that the
 # data say little about, is nearly normal; on the log scale it has a long left tail.
@@ -57,7 +58,8 @@ class Collapsed:
         self.model, self._gaussian = model, sites is None
         if sites is None:
             sites = Sites(model.outcome / model.standardisation[1] - model.offset, np.ones(len(model.outcome)))
-        self.effects = RandomEffects(model.matrix, sites.response, sites.weights, model.groups, model.period)
+        kind = RandomEffects if model.groups else NoEffects
+        self.effects: Any = kind(model.matrix, sites.response, sites.weights, model.groups, model.period)
         self.size = model.group_scales.stop + self._gaussian
 
     def conditional(self, point: np.ndarray) -> Conditional:
@@ -129,3 +131,14 @@ class Collapsed:
         hessian = np.array([centre - self.value_and_gradient(mode + step * e)[1] for e in np.eye(self.size)]) / step
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         return vectors / np.maximum(np.abs(values), 0.5) @ vectors.T
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """The sites, with the scales' mode; for counts, also the dispersion's log posterior on a grid."""
+
+    sites: Sites
+    collapsed: Collapsed
+    mode: np.ndarray
+    settled: bool
+    dispersion: tuple[np.ndarray, np.ndarray] | None = None

@@ -1,5 +1,7 @@
 """The cross-fitting loop: every row is predicted by a fit that never saw its cluster."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,18 +13,27 @@ from bayesnuis.nuisance.interface import Fit, Learner
 from bayesnuis.progress import track
 from bayesnuis.tables.folds import Folds
 
+_REMEDY = "Check the covariates, or choose a simpler model."
+
 
 @dataclass(frozen=True)
 class CrossFit:
     """The fits of one nuisance, indexed by repeat and fold, and their held-out predictions.
 
-    ``predictions`` has shape (repeats, rows).
+    ``predictions`` has shape (repeats, rows, ...).
     """
 
     learner: Learner
     folds: Folds
     fits: tuple[tuple[Fit, ...], ...]
     predictions: np.ndarray
+
+    def explained(self) -> float:
+        """Held-out R-squared over all rows."""
+        return self.learner.task.explained(self.predictions.mean(axis=0), np.arange(self.predictions.shape[1]))
+
+    def describe(self) -> str:
+        return " or ".join(dict.fromkeys(fit.description for fits in self.fits for fit in fits))
 
 
 def cross_fit(learner: Learner, folds: Folds, seed: int, n_jobs: int = 1, progress: bool | str = False) -> CrossFit:
@@ -32,27 +43,34 @@ def cross_fit(learner: Learner, folds: Folds, seed: int, n_jobs: int = 1, progre
     results = Parallel(n_jobs=n_jobs, return_as="generator")(
         delayed(_fit_and_predict)(learner, folds, repeat, fold, seed) for repeat, fold in jobs
     )
-    predictions = np.empty(folds.of_rows.shape)
-    fits = []
-    for (fit, values), (repeat, fold) in zip(track(results, len(jobs), "Fitting folds", progress), jobs, strict=True):
+    predictions, fits = np.empty(0), list[Fit]()
+    tracked = track(results, len(jobs), f"Fitting the {learner.task.role} model", progress)
+    for (fit, values), (repeat, fold) in zip(tracked, jobs, strict=True):
+        if not fits:
+            predictions = np.empty((*folds.of_rows.shape, *values.shape[1:]))
         predictions[repeat, folds.held_out(repeat, fold)] = values
         fits.append(fit)
     by_repeat = tuple(tuple(fits[first : first + count]) for first in range(0, len(fits), count))
     return CrossFit(learner, folds, by_repeat, predictions)
 
 
-def _fit_and_predict(learner: Learner, folds: Folds, repeat: int, fold: int, seed: int) -> tuple[Fit, np.ndarray]:
-    where = f"The nuisance model failed in fold {show(folds.labels[fold])}"
-    remedy = 'Check the model and the covariates, or use nuisance="linear".'
+@contextmanager
+def failing_as(where: str) -> Iterator[None]:
+    """A user's estimator may raise anything."""
     try:
-        # Threads would change the order of sums, and with it the last digits of every draw.
-        with threadpool_limits(limits=1):
-            fit = learner.fit(folds.training(repeat, fold), np.random.default_rng([seed, 1, repeat, fold]))
-            values = learner.predict(fit, folds.held_out(repeat, fold))
+        yield
     except BayesnuisError:
         raise
-    except Exception as error:  # a user's estimator may raise anything
-        raise FitError(f"{where} ({type(error).__name__}: {error}). {remedy}") from error
+    except Exception as error:
+        raise FitError(f"{where} ({type(error).__name__}: {error}). {_REMEDY}") from error
+
+
+def _fit_and_predict(learner: Learner, folds: Folds, repeat: int, fold: int, seed: int) -> tuple[Fit, np.ndarray]:
+    where = f"The {learner.task.role} model failed in fold {show(folds.labels[fold])}"
+    # Threads would change the order of sums, and with it the last digits of every draw.
+    with failing_as(where), threadpool_limits(limits=1):
+        fit = learner.fit(folds.training(repeat, fold), np.random.default_rng([seed, 1, repeat, fold]))
+        values = learner.predict(fit, folds.held_out(repeat, fold))
     if not np.isfinite(values).all():
-        raise FitError(f"{where}: some of its predictions are missing or infinite. {remedy}")
+        raise FitError(f"{where}: some of its predictions are missing or infinite. {_REMEDY}")
     return fit, values

@@ -3,7 +3,7 @@
 from typing import Protocol
 
 import numpy as np
-from scipy.special import expit, gammaln, logit, psi
+from scipy.special import expit, exprel, gammaln, logit, psi
 
 from bayesnuis.errors import DataError, show
 
@@ -36,6 +36,8 @@ def standardisation(family: str, outcome: np.ndarray) -> tuple[float, float]:
     """The centre and spread that take the standardised predictor, on which priors are set, to the link scale."""
     if family == "gaussian":
         return float(outcome.mean()), float(outcome.std()) if np.ptp(outcome) > 0 else 1.0
+    if family not in FAMILIES:
+        return 0.0, 1.0
     mean = (outcome.sum() + 0.5) / (len(outcome) + 1)
     return float(logit(mean) if family == "binary" else np.log(mean)), 1.0
 
@@ -61,6 +63,57 @@ class Bernoulli:
     def slopes(self, eta: np.ndarray, dispersion: float) -> tuple[np.ndarray, np.ndarray]:
         chance = expit(eta)
         return self._outcome - chance, chance * (1 - chance)
+
+
+class Binomial:
+    """Successes out of trials, with the logit link. Neither need be whole, and a row may have no trials."""
+
+    def __init__(self, outcome: np.ndarray, trials: np.ndarray) -> None:
+        self._outcome, self._trials = outcome, trials
+
+    def log(self, eta: np.ndarray, dispersion: float) -> np.ndarray:
+        return self._outcome * eta - self._trials * _softplus(eta)
+
+    def slopes(self, eta: np.ndarray, dispersion: float) -> tuple[np.ndarray, np.ndarray]:
+        chance = expit(eta)
+        return self._outcome - self._trials * chance, self._trials * chance * (1 - chance)
+
+
+class Poisson:
+    """Cases in an exposure, with the log link: the likelihood of a constant hazard."""
+
+    def __init__(self, outcome: np.ndarray, exposure: np.ndarray) -> None:
+        self._outcome, self._exposure = outcome, exposure
+
+    def log(self, eta: np.ndarray, dispersion: float) -> np.ndarray:
+        return self._outcome * eta - self._exposure * np.exp(np.minimum(eta, 200))
+
+    def slopes(self, eta: np.ndarray, dispersion: float) -> tuple[np.ndarray, np.ndarray]:
+        expected = self._exposure * np.exp(np.minimum(eta, 200))
+        return self._outcome - expected, expected
+
+
+class ComplementaryLogLog:
+    """Whether someone at risk is a case at one instant, under proportional hazards."""
+
+    def __init__(self, outcome: np.ndarray, at_risk: np.ndarray) -> None:
+        self._cases, self._at_risk = np.flatnonzero(outcome), at_risk
+
+    def log(self, eta: np.ndarray, dispersion: float) -> np.ndarray:
+        result = -self._at_risk * np.exp(np.clip(eta, -200, 200))
+        result[self._cases] = np.log(-np.expm1(result[self._cases]))
+        return result
+
+    def slopes(self, eta: np.ndarray, dispersion: float) -> tuple[np.ndarray, np.ndarray]:
+        curvature = self._at_risk * np.exp(np.clip(eta, -200, 200))
+        slope, hazard = -curvature, curvature[self._cases]
+        slope[self._cases] = share = 1 / exprel(np.minimum(hazard, 500))
+        curvature[self._cases] = share * np.maximum(hazard + share - 1, 0)
+        return slope, curvature
+
+
+# These families take an exposure for each row, and are approximated by Laplace's method.
+EXPOSED: dict[str, type] = {"binomial": Binomial, "poisson": Poisson, "cloglog": ComplementaryLogLog}
 
 
 class NegativeBinomial:

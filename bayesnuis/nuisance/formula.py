@@ -15,7 +15,9 @@ def formula_terms(task: Task, formula: str) -> dict[str, tuple[tuple[str, ...], 
     """
     import formulaic
 
-    frame = task.covariates.frame.assign(**{task.period.name: task.period.column()})
+    frame = task.covariates.frame
+    if task.period is not None:
+        frame = frame.assign(**{task.period.name: task.period.column()})
     outcome, tilde, right = formula.rpartition("~")
     if tilde and outcome.strip().strip("`") not in ("", task.name):
         raise DataError(

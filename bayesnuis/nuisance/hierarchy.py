@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from bayesnuis.nuisance.families import standardisation
+from bayesnuis.nuisance.families import EXPOSED, Bernoulli, Likelihood, NegativeBinomial, standardisation
 from bayesnuis.nuisance.priors import Prior, ScalePrior, log_half_normal
 
-NOISE_SCALE = {"gaussian": ("residual",), "binary": (), "count": ("dispersion",)}
+NOISE_SCALE = {"gaussian": ("residual",), "count": ("dispersion",)} | dict.fromkeys(["binary", *EXPOSED], ())
 
 
 @dataclass(frozen=True)
@@ -22,27 +23,48 @@ class Block:
 
 
 @dataclass(frozen=True)
+class FixedBlock:
+    """Coefficients with a normal prior of mean zero and a set standard deviation."""
+
+    name: str
+    labels: tuple[str, ...]
+    sigma: float
+
+
+@dataclass(frozen=True)
 class Hierarchy:
-    """link(mean) = centre + spread x (matrix @ coefficients + one effect from each group).
+    """link(mean) = known + centre + spread x (matrix @ coefficients + one effect from each group).
 
     Attributes
     ----------
-    matrix : ndarray of shape (rows, 1 + columns of all blocks)
-        The first column is the intercept's.
-    groups : mapping of "cluster", and perhaps "cluster_period" and "individual", to codes from 0
+    matrix : ndarray or CellMatrix, of shape (rows, columns)
+        The intercept's column, then those of ``fixed``, then those of ``blocks``.
+    groups : mapping to codes from 0
+        Empty, or "cluster" and perhaps "cluster_period" and "individual".
     period : ndarray of shape (rows,)
     scale_priors : mapping
         In the order of every vector of scales: blocks, groups, then the family's own if it has one.
+    exposure, known : ndarray of shape (rows,)
+        For the families in `EXPOSED`. A row with no exposure does not count.
     """
 
     family: str
     outcome: np.ndarray
-    matrix: np.ndarray
+    matrix: Any
     blocks: Sequence[Block]
     groups: Mapping[str, np.ndarray]
     period: np.ndarray
     intercept_prior: Prior
     scale_priors: Mapping[str, ScalePrior]
+    fixed: Sequence[FixedBlock] = ()
+    exposure: np.ndarray | None = None
+    known: np.ndarray | float = 0.0
+
+    def likelihood(self) -> Likelihood:
+        """For any family but the Gaussian."""
+        if self.exposure is not None:
+            return EXPOSED[self.family](self.outcome, self.exposure)
+        return Bernoulli(self.outcome) if self.family == "binary" else NegativeBinomial(self.outcome)
 
     @cached_property
     def standardisation(self) -> tuple[float, float]:
@@ -56,8 +78,13 @@ class Hierarchy:
 
     @cached_property
     def block_of(self) -> np.ndarray:
-        """The block of each column after the intercept."""
-        return np.repeat(np.arange(len(self.blocks)), [len(block.labels) for block in self.blocks])
+        """The block of each column whose scale is learned."""
+        return np.repeat(np.arange(len(self.blocks)), np.array([len(block.labels) for block in self.blocks], int))
+
+    @cached_property
+    def _fixed_scales(self) -> np.ndarray:
+        sigmas = [block.sigma for block in self.fixed for _ in block.labels]
+        return np.array([self.intercept_prior.parameters["sigma"], *sigmas])
 
     @property
     def group_scales(self) -> slice:
@@ -66,11 +93,11 @@ class Hierarchy:
 
     def coefficient_scales(self, scales: np.ndarray) -> np.ndarray:
         """Each column's prior standard deviation."""
-        return np.concatenate([[self.intercept_prior.parameters["sigma"]], scales[self.block_of]])
+        return np.concatenate([self._fixed_scales, scales[self.block_of]])
 
     def by_block(self, values: np.ndarray) -> np.ndarray:
         """Add up a value per column within each block."""
-        return np.bincount(self.block_of, values[1:], minlength=len(self.blocks))
+        return np.bincount(self.block_of, values[len(self._fixed_scales) :], minlength=len(self.blocks))
 
     @cached_property
     def _half_normal_sigmas(self) -> np.ndarray | None:

@@ -1,6 +1,8 @@
 """What an analysis hands to a nuisance model, and what it gets back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,8 +11,10 @@ import pandas as pd
 from bayesnuis.tables.covariates import Covariates
 from bayesnuis.tables.labels import Labelled
 
+_MAX_INDICATORS = 24
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Task:
     """One outcome to predict, for all rows of the table.
 
@@ -18,20 +22,81 @@ class Task:
     ----------
     name : str
         The outcome's column.
+    layout : str
+        Which of `layouts.LAYOUTS` gives the Bayesian model its terms.
     cluster, period, person
         Codes with the user's labels. A person is never shared between clusters.
     treatment : DataFrame
-        Treatment regressors, centred over the randomisation; the first is treated-or-not. A model may
-        train on them, and must predict with them at zero.
+        The regressors that an analysis may set when it asks for a prediction.
+    blind : bool
+        Whether ``treatment`` is centred over a randomisation. A model may then train on it, and must predict
+        with it at zero.
+    role : str
+        What messages call the model.
     """
 
     name: str
+    layout: str
     outcome: np.ndarray
     covariates: Covariates
     cluster: Labelled
-    period: Labelled
-    person: Labelled | None
     treatment: pd.DataFrame
+    period: Labelled | None = None
+    person: Labelled | None = None
+    blind: bool = False
+    role: str = "nuisance"
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """``treatment`` as an array."""
+        return self.treatment.to_numpy(dtype=float)
+
+    @property
+    def strata(self) -> np.ndarray:
+        """The groups whose means the estimating equation fits for itself."""
+        return np.zeros(len(self.outcome), dtype=np.intp) if self.period is None else self.period.codes
+
+    def treatment_at(self, rows: np.ndarray, given: np.ndarray | None) -> np.ndarray:
+        """The treatment at which to predict."""
+        return given if given is not None else self.observed[rows] * (not self.blind)
+
+    def features(self, rows: np.ndarray, treatment: np.ndarray | None = None) -> pd.DataFrame:
+        """The columns for a learner that builds no terms of its own."""
+        columns = dict(zip(self.covariates.names, self.covariates.matrix[rows].T, strict=True))
+        if not self.blind:
+            columns |= zip(self.treatment.columns, self.treatment_at(rows, treatment).T, strict=True)
+        if self.period is not None:
+            columns |= ordered_features(
+                self.period.name, self.period.codes[rows], self.period.texts(np.arange(len(self.period)))
+            )
+        return pd.DataFrame(columns or {"constant": np.ones(len(rows))})
+
+    def columns(self, predictions: np.ndarray) -> dict[str, np.ndarray]:
+        """Predictions under the names that users see."""
+        return {"propensity" if self.role == "propensity" else "prediction": predictions}
+
+    def explained(self, predictions: np.ndarray, rows: np.ndarray) -> float:
+        """R-squared among ``rows``, given predictions for all."""
+        return explained(self.outcome, predictions, self.strata, rows)
+
+
+def ordered_features(name: str, codes: np.ndarray, labels: Sequence[str]) -> dict[str, np.ndarray]:
+    """A position in time and, for up to two dozen of them, an indicator of each after the first."""
+    columns = {name: codes.astype(float)}
+    if 2 < len(labels) <= _MAX_INDICATORS:
+        columns |= {f"{name}={text}": (codes == code).astype(float) for code, text in enumerate(labels) if code}
+    return columns
+
+
+def explained(outcome: np.ndarray, predictions: np.ndarray, strata: np.ndarray, rows: np.ndarray) -> float:
+    """R-squared within the strata."""
+
+    def spread(values: np.ndarray) -> float:
+        means = np.bincount(strata, values) / np.maximum(np.bincount(strata), 1)
+        return float(((values - means[strata])[rows] ** 2).sum())
+
+    total = spread(outcome)
+    return 1 - spread(outcome - predictions) / total if total > 0 else np.nan
 
 
 @dataclass(frozen=True)
@@ -46,6 +111,23 @@ class Diagnostics:
     trouble: str = ""
     remarks: tuple[str, ...] = ()
 
+    @classmethod
+    def worst(cls, parts: Sequence["Diagnostics"]) -> "Diagnostics":
+        """For a model made of independent parts."""
+
+        def extreme(name: str, pick: Any) -> float:
+            return float(pick.reduce([np.nan, *(getattr(part, name) for part in parts)]))
+
+        return cls(
+            " and ".join(sorted({part.sampler for part in parts if part.sampler})) or None,
+            extreme("r_hat", np.fmax),
+            extreme("ess", np.fmin),
+            extreme("divergences", np.fmax),
+            extreme("pareto_k", np.fmax),
+            next((part.trouble for part in parts if part.trouble), ""),
+            tuple(r for r in (parts[0].remarks if parts else ()) if all(r in part.remarks for part in parts)),
+        )
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -59,11 +141,17 @@ class Fit:
 class Learner(Protocol):
     """A model bound to a task. Binding checks the arguments; nothing is fitted until `fit`."""
 
+    @property
+    def task(self) -> Task: ...
+
     def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
         """Fit to the rows at positions ``train``, reading no other row's outcome."""
 
-    def predict(self, fit: Fit, rows: np.ndarray) -> np.ndarray:
-        """The mean outcome of ``rows``, as members of clusters that the fit has never seen."""
+    def predict(self, fit: Fit, rows: np.ndarray, treatment: np.ndarray | None = None) -> np.ndarray:
+        """The mean outcome of ``rows``, as members of clusters that the fit has never seen.
+
+        ``treatment`` has a row for each, in place of the task's own. Survival curves add an axis for time.
+        """
 
     def model(self, fit: Fit, train: np.ndarray) -> Any:
         """The fit's ``pm.Model``."""

@@ -1,4 +1,4 @@
-"""The exact joint posterior of a binary or count model, in coordinates that suit NUTS.
+"""The exact joint posterior of any model but the Gaussian, in coordinates that suit NUTS.
 
 Coefficients and random effects are measured from their approximate conditional means, in their
 approximate conditional standard deviations. That removes the funnels between them and their scales.
@@ -8,8 +8,8 @@ It is only a change of variables: the approximation affects the speed, never the
 import numpy as np
 from scipy import linalg
 
+from bayesnuis.nuisance.collapsed import Approximation
 from bayesnuis.nuisance.families import NegativeBinomial
-from bayesnuis.nuisance.propagation import Approximation, likelihood_of
 
 
 class Joint:
@@ -18,7 +18,7 @@ class Joint:
     def __init__(self, approximation: Approximation, covariance: np.ndarray) -> None:
         collapsed = approximation.collapsed
         self._model = model = collapsed.model
-        self._likelihood = likelihood_of(model)
+        self._likelihood = model.likelihood()
         self._centre, self._spread = approximation.mode, np.linalg.cholesky(covariance)
         if approximation.dispersion is not None:
             grid, density = approximation.dispersion
@@ -55,7 +55,7 @@ class Joint:
         coefficients = mean + inverse.T @ normal
         effects = self._effects(scales, coefficients, normals)
 
-        eta = model.offset + model.matrix @ coefficients
+        eta = model.offset + model.known + model.matrix @ coefficients
         for codes, (_, _, value, _) in zip(model.groups.values(), effects, strict=True):
             eta += value[codes]
         by_eta = self._likelihood.slopes(eta, scales[-1])[0]

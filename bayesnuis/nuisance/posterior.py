@@ -6,13 +6,14 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from bayesnuis.nuisance import nuts
-from bayesnuis.nuisance.collapsed import Collapsed, Sites
+from bayesnuis.nuisance.collapsed import Approximation, Collapsed
 from bayesnuis.nuisance.hierarchy import Hierarchy
 from bayesnuis.nuisance.importance import evaluate, importance_sample
 from bayesnuis.nuisance.interface import Diagnostics
 from bayesnuis.nuisance.joint import Joint
+from bayesnuis.nuisance.laplace import laplace
 from bayesnuis.nuisance.prediction import Mixture
-from bayesnuis.nuisance.propagation import Approximation, propagate
+from bayesnuis.nuisance.propagation import propagate
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Posterior:
     points : ndarray of shape (chains, draws, scales)
         Equally weighted draws of the scales, unconstrained.
     latent : ndarray of shape (chains, draws, coefficients and effects), or None
-        Kept only where NUTS sampled them; otherwise they are drawn given the scales and ``sites``.
+        Kept only where NUTS sampled them; otherwise they are drawn given the scales.
     """
 
     points: np.ndarray
@@ -32,7 +33,6 @@ class Posterior:
     diagnostics: Diagnostics
     seed: int
     stats: dict[str, np.ndarray] = field(default_factory=dict)
-    sites: Sites | None = None
     latent: np.ndarray | None = None
 
 
@@ -41,13 +41,13 @@ def sample_posterior(model: Hierarchy, sampler: str, draws: int, rng: np.random.
     if model.family == "gaussian":
         target = Collapsed(model)
         return _sample_scales(target, target.mode(), None, sampler, draws, rng)
-    approximation = propagate(model)
+    approximation = _approximate(model)
     if sampler == "nuts":
         return _sample_jointly(approximation, draws, rng)
     posterior = _sample_scales(approximation.collapsed, approximation.mode, approximation, sampler, draws, rng)
     if approximation.settled:
         return posterior
-    trouble = 'the approximation to the likelihood did not settle; use bn.Bayes(sampler="nuts") or family="gaussian"'
+    trouble = 'the approximation to the likelihood did not settle; use bn.Bayes(sampler="nuts")'
     return replace(posterior, diagnostics=replace(posterior.diagnostics, trouble=trouble))
 
 
@@ -55,7 +55,8 @@ def latent_draws(model: Hierarchy, posterior: Posterior) -> np.ndarray:
     """Coefficients, then each group's effects, to go with every draw of the scales."""
     if posterior.latent is not None:
         return posterior.latent
-    target, rng = Collapsed(model, posterior.sites), np.random.default_rng(posterior.seed)
+    target = Collapsed(model) if model.family == "gaussian" else _approximate(model).collapsed
+    rng = np.random.default_rng(posterior.seed)
     rows = []
     for point in posterior.points.reshape(-1, posterior.points.shape[-1]):
         at = target.conditional(point[: target.size])
@@ -68,6 +69,10 @@ def latent_draws(model: Hierarchy, posterior: Posterior) -> np.ndarray:
 def scale_draws(model: Hierarchy, points: np.ndarray) -> np.ndarray:
     """From unconstrained points to scales, along the last axis."""
     return np.moveaxis(model.scales(np.moveaxis(points, -1, 0))[0], 0, -1)
+
+
+def _approximate(model: Hierarchy) -> Approximation:
+    return propagate(model) if model.exposure is None else laplace(model)
 
 
 def _sample_scales(
@@ -106,7 +111,6 @@ def _sample_scales(
         diagnostics,
         int(rng.integers(2**31)),
         stats,
-        None if approximation is None else approximation.sites,
     )
 
 

@@ -22,6 +22,15 @@ class Mixture:
     deviations: np.ndarray
     variances: np.ndarray
 
+    def places(self, count: int) -> np.ndarray:
+        """Evenly spaced draws, in proportion to their weights."""
+        return np.searchsorted(np.cumsum(self.weights)[:-1], (np.arange(count) + 0.5) / count)
+
+    def spread_over(self, count: int) -> np.ndarray:
+        """That many equally weighted draws of the coefficients, with each pair of signs side by side."""
+        places = self.places(count) if not self.deviations.any() else self.places(-(-count // 2)).repeat(2)[:count]
+        return self.means[places] + self.deviations[places] * (-1.0) ** np.arange(count)[:, None]
+
     def predict(self, family: str, matrix: np.ndarray, offset: float) -> np.ndarray:
         """On the standardised scale for a Gaussian outcome, and on the outcome's own otherwise."""
         centre = self.weights @ self.means

@@ -1,7 +1,7 @@
 """Named priors, given as plain data: ``{"cluster": {"dist": "Exponential", "lam": 2}}``."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -24,9 +24,9 @@ class Prior:
     dist: str
     parameters: Mapping[str, float]
 
-    def variable(self, name: str) -> Any:
+    def variable(self, name: str, **options: Any) -> Any:
         """Add it to the current PyMC model."""
-        return getattr(compat.load("pymc"), self.dist)(name, **self.parameters)
+        return getattr(compat.load("pymc"), self.dist)(name, **self.parameters, **options)
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,11 @@ def default_scale(kind: str, family: str) -> ScalePrior:
     return ScalePrior("HalfNormal", {"sigma": 0.5}) if family == "count" and kind != "dispersion" else DEFAULT_SCALE
 
 
-def read_priors(given: object, names: Iterable[str]) -> dict[str, Prior]:
-    """Check the user's priors against the ``names`` that the model has."""
+def read_priors(given: object, names: Iterable[str], normal: Collection[str] = ()) -> dict[str, Prior]:
+    """Check the user's priors against the ``names`` that the model has.
+
+    Those of the intercept and of the ``normal`` names are for coefficients, and the rest for scales.
+    """
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -93,7 +96,7 @@ def read_priors(given: object, names: Iterable[str]) -> dict[str, Prior]:
                 f"Its priors are {listing(known, most=40)}."
             )
         prior = _parse(name, spec)
-        priors[name] = _intercept(prior) if name == "intercept" else _scale(name, prior)
+        priors[name] = _normal(name, prior) if name == "intercept" or name in normal else _scale(name, prior)
     return priors
 
 
@@ -112,13 +115,15 @@ def _parse(name: str, spec: object) -> Prior:
     return Prior(spec["dist"], parameters)
 
 
-def _intercept(prior: Prior) -> Prior:
+def _normal(name: str, prior: Prior) -> Prior:
     parameters = {"mu": 0.0, "sigma": 1.0, **prior.parameters}
     if prior.dist != "Normal" or len(parameters) > 2 or parameters["sigma"] <= 0:
         raise DataError(
-            f'The prior "intercept" is {prior.dist} with {dict(prior.parameters)}, but it is integrated out '
+            f"The prior {show(name)} is {prior.dist} with {dict(prior.parameters)}, but it is integrated out "
             'and so must be normal. Give {"dist": "Normal", "mu": ..., "sigma": ...} with a positive sigma.'
         )
+    if name != "intercept" and parameters["mu"] != 0:
+        raise DataError(f"The prior {show(name)} has mu={show(parameters['mu'])}. Leave mu at 0, and set sigma.")
     return Prior("Normal", parameters)
 
 

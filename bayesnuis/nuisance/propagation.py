@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesnuis.nuisance.collapsed import Collapsed, Sites
-from bayesnuis.nuisance.families import Bernoulli, Likelihood, NegativeBinomial
+from bayesnuis.nuisance.collapsed import Approximation, Collapsed, Sites
+from bayesnuis.nuisance.families import Likelihood
 from bayesnuis.nuisance.hierarchy import Hierarchy
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
@@ -19,24 +19,9 @@ _SWEEPS = 100
 _TOLERANCE, _LARGEST_MOVE = 2e-3, 1.0  # root mean square changes in the linear predictor
 
 
-@dataclass(frozen=True)
-class Approximation:
-    """The sites, with the scales' mode; for counts, also the dispersion's log posterior on a grid."""
-
-    sites: Sites
-    collapsed: Collapsed
-    mode: np.ndarray
-    settled: bool
-    dispersion: tuple[np.ndarray, np.ndarray] | None
-
-
-def likelihood_of(model: Hierarchy) -> Likelihood:
-    return Bernoulli(model.outcome) if model.family == "binary" else NegativeBinomial(model.outcome)
-
-
 def propagate(model: Hierarchy) -> Approximation:
     """Update all sites, the scales' mode and the dispersion in turn, until the predictors stop moving."""
-    likelihood, counts = likelihood_of(model), model.family == "count"
+    likelihood, counts = model.likelihood(), model.family == "count"
     state = _State.at(model, _first_sites(model), None)
     point, damping, moved = -1.0, 1.0, np.inf
     for sweep in range(_SWEEPS + 1):

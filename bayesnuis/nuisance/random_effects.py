@@ -11,13 +11,16 @@ A'V^-1 A, Z'V^-1 A and Z'V^-1 Z.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from bayesnuis.nuisance.cell_matrix import CellMatrix
 from estimators.core.groups import summing_matrix
 
 CHUNK = 16_384
+Matrix = np.ndarray | CellMatrix
 Products = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -41,12 +44,27 @@ class Reduced:
         return np.swapaxes(self.factor, 1, 2) @ self.factor
 
 
+class NoEffects:
+    """`RandomEffects` for a regression that has none."""
+
+    def __init__(self, matrix: Matrix, response: np.ndarray, weights: np.ndarray, *_: object) -> None:
+        self._reduced = Reduced({}, _gram(matrix, response, weights), 0.0, *np.empty((3, 0)))
+
+    def reduce(self, variances: Mapping[str, float]) -> Reduced:
+        return self._reduced
+
+    def effects(self, *_: object) -> dict:
+        return {}
+
+    gradient = effects
+
+
 class RandomEffects:
     """The cross-products of ``[matrix, response]``, arranged so that new variances cost no pass over the rows."""
 
     def __init__(
         self,
-        matrix: np.ndarray,
+        matrix: Any,
         response: np.ndarray,
         weights: np.ndarray,
         groups: Mapping[str, np.ndarray],
@@ -61,14 +79,10 @@ class RandomEffects:
 
         def sums(codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
             adder = summing_matrix(codes, count, weights)
-            return np.column_stack([adder @ matrix, adder @ response]), adder.sum(axis=1)
+            columns = matrix.sums(codes, count, weights) if isinstance(matrix, CellMatrix) else adder @ matrix
+            return np.column_stack([columns, adder @ response]), adder.sum(axis=1)
 
-        gram = np.zeros((matrix.shape[1] + 1,) * 2)
-        for first in range(0, len(response), CHUNK):
-            rows = slice(first, first + CHUNK)
-            scaled = np.column_stack([matrix[rows], response[rows]])
-            scaled *= np.sqrt(weights[rows, None])
-            gram += scaled.T @ scaled
+        gram = _gram(matrix, response, weights)
         cross, totals = sums(self._slot, self._clusters * self._width)
         shape = (self._clusters, self._width, -1)
         self._products = gram, cross.reshape(shape), totals.reshape(shape) * np.eye(self._width)
@@ -228,3 +242,19 @@ class _InnerLayer:
             (spread @ (root * scaled)).reshape(-1, width, scaled.shape[1]),
             (spread @ (root**2 * self.local[groups])).reshape(-1, width, width),
         )
+
+
+def _gram(matrix: Matrix, response: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted cross-product of ``[matrix, response]``."""
+    gram = np.zeros((matrix.shape[1] + 1,) * 2)
+    if isinstance(matrix, CellMatrix):
+        weighted = weights * response
+        gram[:-1, :-1] = matrix.gram(weights)
+        gram[-1] = gram[:, -1] = np.append(weighted @ matrix, weighted @ response)
+        return gram
+    for first in range(0, len(response), CHUNK):
+        rows = slice(first, first + CHUNK)
+        scaled = np.column_stack([matrix[rows], response[rows]])
+        scaled *= np.sqrt(weights[rows, None])
+        gram += scaled.T @ scaled
+    return gram

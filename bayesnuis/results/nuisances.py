@@ -16,17 +16,11 @@ _COLUMNS = ["nuisance", "repeat", "fold", "sampler", "r_hat", "ess", "divergence
 
 @dataclass(frozen=True)
 class Nuisances:
-    """Cross-fitted models by name.
-
-    ``strata`` are the groups whose means held-out fit is measured against. ``in_sample`` is the
-    adjustment to show when nothing was cross-fitted.
-    """
+    """Cross-fitted models by name, all on the same folds. ``in_sample`` is the adjustment to show if there are none."""
 
     table: Table
     fitted: Mapping[str, CrossFit]
-    outcome: np.ndarray
-    strata: np.ndarray
-    in_sample: np.ndarray
+    in_sample: np.ndarray | float = np.nan
 
     def find(self, nuisance: str | None, fold: object, repeat: int) -> tuple[Learner, Fit, np.ndarray]:
         """One fit with its learner and training rows. ``fold`` is a label; 0 also stands for the first."""
@@ -44,16 +38,15 @@ class Nuisances:
         return fitted.learner, fitted.fits[repeat][place or 0], fitted.folds.training(repeat, place or 0)
 
     def predictions(self) -> pd.DataFrame:
-        columns = {"prediction": pd.Series(self.in_sample), "fold": pd.Series(pd.NA, range(len(self.outcome)), "Int64")}
+        rows = range(len(self.table.positions))
+        columns = {"prediction": pd.Series(self.in_sample, rows), "fold": pd.Series(pd.NA, rows, "Int64")}
         for fitted in self.fitted.values():
             labels = pd.Series(fitted.folds.labels).convert_dtypes()
             folds = [labels.iloc[codes].reset_index(drop=True) for codes in fitted.folds.of_rows]
-            columns = {"prediction": pd.Series(fitted.predictions.mean(axis=0)), "fold": folds[0]}
+            columns |= fitted.learner.task.columns(fitted.predictions.mean(axis=0)) | {"fold": folds[0]}
             for repeat in range(len(folds) if len(folds) > 1 else 0):
-                columns |= {
-                    f"prediction_{repeat}": pd.Series(fitted.predictions[repeat]),
-                    f"fold_{repeat}": folds[repeat],
-                }
+                own = fitted.learner.task.columns(fitted.predictions[repeat]) | {"fold": folds[repeat]}
+                columns |= {f"{name}_{repeat}": values for name, values in own.items()}
         frame = pd.DataFrame(columns).set_axis(self.table.positions)
         return frame.reindex(range(len(self.table.index))).set_axis(self.table.index)
 
@@ -64,15 +57,6 @@ class Nuisances:
                 for fold, fit in enumerate(fits):
                     held, report = fitted.folds.held_out(repeat, fold), fit.diagnostics
                     measures = (report.sampler, report.r_hat, report.ess, report.divergences, report.pareto_k)
-                    explained = self.explained(fitted.predictions[repeat], held)
+                    explained = fitted.learner.task.explained(fitted.predictions[repeat], held)
                     rows.append((name, repeat, fitted.folds.labels[fold], *measures, explained, not report.trouble))
         return pd.DataFrame(rows, columns=_COLUMNS)
-
-    def explained(self, predictions: np.ndarray | float, rows: np.ndarray | slice = slice(None)) -> float:
-        """R-squared within the strata."""
-        total = self._spread(self.outcome)[rows].sum()
-        return 1 - self._spread(self.outcome - predictions)[rows].sum() / total if total > 0 else np.nan
-
-    def _spread(self, values: np.ndarray) -> np.ndarray:
-        """Squared deviations from the strata's means."""
-        return (values - (np.bincount(self.strata, values) / np.bincount(self.strata))[self.strata]) ** 2

@@ -87,7 +87,7 @@ class Result(ABC):
         With ``simultaneous``, the limits hold for all rows together. P-values are always pointwise.
         """
         keys, inference = self._rows()
-        level = _level(level)
+        level = read_level(level)
         if simultaneous:
             level = pointwise_level(inference, level, self.seed)
         return pd.concat([keys, self._numbers(inference, level)], axis="columns")
@@ -110,12 +110,12 @@ class Result(ABC):
         return learner.model(fit, train)
 
     def diagnostics(self) -> pd.DataFrame:
-        """A row per nuisance and fold: how its sampler did, and its held-out R-squared within periods."""
+        """A row per nuisance and fold: how its sampler did, and its held-out R-squared."""
         return self._nuisances.diagnostics()
 
     def summary(self, level: float = 0.95) -> str:
         """The estimand, design, method, estimates and notes as plain text."""
-        return self._summary(_level(level)).text()
+        return self._summary(read_level(level)).text()
 
     def __repr__(self) -> str:
         return self.summary()
@@ -124,9 +124,7 @@ class Result(ABC):
         return self._summary(0.95).html()
 
     def _numbers(self, inference: Inference, level: float) -> pd.DataFrame:
-        low, high = inference.interval(_level(level))
-        columns = {"estimate": inference.estimate, "std_error": inference.std_error, "df": inference.df}
-        return pd.DataFrame(columns | {"conf_low": low, "conf_high": high, "p_value": inference.p_value()})
+        return number_columns(inference, read_level(level))
 
     @abstractmethod
     def _rows(self) -> tuple[pd.DataFrame, Inference]:
@@ -136,7 +134,14 @@ class Result(ABC):
     def _summary(self, level: float) -> Summary: ...
 
 
-def _level(level: Any) -> float:
+def number_columns(inference: Inference, level: float | np.ndarray, link: str = "identity") -> pd.DataFrame:
+    """The number columns of `tidy`. Limits and p-values are formed on the scale of ``link``."""
+    low, high = inference.interval(level, link)
+    columns = {"estimate": inference.estimate, "std_error": inference.std_error, "df": inference.df}
+    return pd.DataFrame(columns | {"conf_low": low, "conf_high": high, "p_value": inference.on_scale(link).p_value()})
+
+
+def read_level(level: Any) -> float:
     if not is_number(level) or not 0 < level < 1:
         raise DataError(f"level={show(level)} must lie between 0 and 1. For 95% intervals, pass 0.95.")
     return float(level)

@@ -25,6 +25,12 @@ class SimulatedTrial:
     arguments: dict[str, Any]
     truth: pd.DataFrame
 
+    def describe_truth(self) -> str:
+        if self.truth["term"].iloc[-1] == "average":
+            return f"The true value is {self.truth['truth'].iloc[-1]:.3g}."
+        table = self.truth.dropna(axis="columns", how="all").to_string(index=False, float_format="{:.3g}".format)
+        return f"The true values are\n\n{table}"
+
     def __repr__(self) -> str:
         columns = ", ".join(self.data.columns)
         return (

@@ -1,6 +1,6 @@
 """Covariates as numbers. Category levels are fixed from the whole table, so every fold has the same columns."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +38,17 @@ class Covariates:
         peer = some_row[codes]
         varying = {name for name, x in zip(self.sources, self.matrix.T, strict=True) if (x != x[peer]).any()}
         return [name for name in dict.fromkeys(self.sources) if name not in varying]
+
+    def plus(self, columns: Mapping[str, np.ndarray]) -> "Covariates":
+        """With those of these derived columns that vary. A name already taken gains an underscore."""
+        added = {}
+        for name, values in columns.items():
+            while name in self.names or name in self.frame:
+                name += "_"
+            if np.ptp(values) > 1e-12 * np.abs(values).max():
+                added[name] = values
+        matrix, frame = np.column_stack([self.matrix, *added.values()]), self.frame.assign(**added)
+        return Covariates(matrix, (*self.names, *added), (*self.sources, *added), frame)
 
     def without(self, columns: np.ndarray) -> "Covariates":
         kept = np.setdiff1d(np.arange(len(self.names)), columns)

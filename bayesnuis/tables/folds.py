@@ -19,6 +19,7 @@ class Folds:
 
     of_rows: np.ndarray
     labels: list
+    units: str = "whole clusters"
 
     @property
     def repeats(self) -> int:
@@ -48,11 +49,11 @@ def random_folds(cluster: Labelled, strata: np.ndarray, count: int, repeats: int
 
 
 def given_folds(
-    column: pd.Series, cluster: Labelled, strata: np.ndarray, stratum: str, repeats: int, notes: Notes
+    column: pd.Series, cluster: Labelled, strata: np.ndarray, stratum: str | None, repeats: int, notes: Notes
 ) -> Folds:
     """The user's folds, which must keep clusters whole and leave every fit something to compare.
 
-    ``stratum`` is the word for one of ``strata``: "sequence" or "arm".
+    ``stratum`` is the word for one of ``strata``: "sequence" or "arm". It is None if they are not assigned to clusters.
     """
     named, folds = f"folds={show(column.name)}", identify("folds", column)
     if repeats != 1:
@@ -60,7 +61,7 @@ def given_folds(
     of_clusters = per_cluster("folds", folds, cluster, "Put each cluster in one fold.")
     if len(folds) == 1:
         raise DataError(f"{named} is {folds.show(0)} in every row. Give at least two folds.")
-    for fold in range(len(folds)):
+    for fold in range(len(folds) if stratum else 0):
         inside, outside = strata[of_clusters == fold], strata[of_clusters != fold]
         if len(np.unique(outside)) < 2:
             raise DataError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -116,6 +117,41 @@ def numbers(argument: str, column: pd.Series) -> np.ndarray:
             f"({counted(int(bad.sum()), 'such row')}). Recode the column as finite numbers."
         )
     return result
+
+
+def follow_up(argument: str, column: pd.Series) -> np.ndarray:
+    """A column of times, none of them negative."""
+    values = numbers(argument, column)
+    if (values < 0).any():
+        raise DataError(
+            f"{argument}={show(column.name)} holds {show(float(values.min()))} "
+            f"({counted(int((values < 0).sum()), 'negative time')}). Measure time from the start of follow-up."
+        )
+    return values
+
+
+def event_indicator(argument: str, column: pd.Series) -> np.ndarray:
+    """Whether each time is an observed event. Any coding but 0/1 is refused, since 1/2 would erase the censoring."""
+    codes, found = distinct(argument, column)
+    values = pd.to_numeric(found.astype(object), errors="coerce")
+    if not np.isin(values, (0, 1)).all():
+        raise DataError(
+            f"{argument}={show(column.name)} holds {listing(found.tolist())}. Recode it as 1 (or True) for an "
+            "observed event and 0 (or False) for a censored time."
+        )
+    return np.asarray(values == 1)[codes]
+
+
+def number_list(argument: str, given: object) -> np.ndarray:
+    """One finite number or several, sorted and without repeats."""
+    many = given.tolist() if isinstance(given, np.ndarray) else given
+    values: list = list(many) if isinstance(many, Iterable) and not isinstance(many, str | Mapping) else [many]
+    odd = [v for v in values if isinstance(v, bool) or not isinstance(v, Real) or not abs(float(v)) < 1e100]
+    if odd or not values:
+        found = f"holds {show(odd[0])}" if odd else "is empty"
+        raise DataError(f"{argument} {found}. Give a finite number, or a list of them.")
+    # A grid from np.arange holds 0.30000000000000004, which nobody would look for.
+    return np.unique([float(f"{v:.15g}") if len(f"{v:.15g}") < 10 else float(v) for v in values]) + 0.0
 
 
 def treatment_indicator(column: pd.Series, treated: object) -> tuple[np.ndarray, tuple[object, object]]:

@@ -1,12 +1,13 @@
 """Estimates with their uncertainty: contrasts, the delta method, intervals and joint tests."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
 
 from estimators.core.linalg import pseudo_inverse
+from estimators.core.links import LINKS
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,18 @@ class Inference:
         unknown = np.isnan(self.influence).any(axis=0)
         influence = np.where(unknown, 0, self.influence) @ weights.T
         influence[:, (used & unknown).any(axis=1)] = np.nan
-        return Inference(weights @ self.estimate, influence, np.where(used, self.df, np.inf).min(axis=1))
+        absent = np.isnan(self.estimate)
+        estimate = np.where((used & absent).any(axis=1), np.nan, weights @ np.where(absent, 0, self.estimate))
+        return Inference(estimate, influence, np.where(used, self.df, np.inf).min(axis=1))
+
+    def take(self, terms: np.ndarray | slice | list[int]) -> "Inference":
+        return Inference(self.estimate[terms], self.influence[:, terms], self.df[terms])
+
+    def on_scale(self, link: str) -> "Inference":
+        """On the identity, log or logit scale, by the delta method. An estimate outside its domain becomes NaN."""
+        scale = LINKS[link]
+        estimate = np.where((self.estimate > scale.low) & (self.estimate < scale.high), self.estimate, np.nan)
+        return Inference(scale.forward(estimate), self.influence / scale.slope(estimate), self.df)
 
     def delta(self, function: Callable[[np.ndarray], np.ndarray], jacobian: np.ndarray | None = None) -> "Inference":
         """A smooth function of the estimates, by the delta method.
@@ -61,15 +73,25 @@ class Inference:
         linear = self.contrast(jacobian)
         return Inference(np.atleast_1d(function(self.estimate)), linear.influence, linear.df)
 
-    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Two-sided limits for each term."""
-        half = stats.t.isf((1 - level) / 2, self.df) * self.std_error
-        return self.estimate - half, self.estimate + half
+    def interval(self, level: float | np.ndarray, link: str = "identity") -> tuple[np.ndarray, np.ndarray]:
+        """Two-sided limits for each term, symmetric on the scale of ``link``."""
+        scaled, inverse = self.on_scale(link), LINKS[link].inverse
+        half = stats.t.isf((1 - level) / 2, self.df) * scaled.std_error
+        return inverse(scaled.estimate - half), inverse(scaled.estimate + half)
 
     def p_value(self) -> np.ndarray:
         """Two-sided, for each term being zero."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return 2 * stats.t.sf(np.abs(self.estimate) / self.std_error, self.df)
+
+
+def join(parts: Sequence[Inference]) -> Inference:
+    """The terms of several inferences about the same clusters, side by side."""
+    return Inference(
+        np.concatenate([part.estimate for part in parts]),
+        np.hstack([part.influence for part in parts]),
+        np.concatenate([part.df for part in parts]),
+    )
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,33 @@ def sandwich(
     return Inference(estimate, influence, np.full(terms, float(df)))
 
 
+def weighted_means(totals: np.ndarray, weights: np.ndarray, correction: str) -> Inference:
+    """`sandwich` for many separate equations, each the sum over clusters of total - weight x mean.
+
+    Both arrays have shape (clusters, terms). Under Mancl and DeRouen's correction a cluster's influence is
+    exactly the change on deleting it. A term with no weight is NaN.
+    """
+    clusters, bread = len(totals), weights.sum(axis=0)
+    bread = np.where(bread > 0, bread, np.nan)
+    estimate = totals.sum(axis=0) / bread
+    influence = (totals - weights * estimate) / bread
+    if correction == "df":
+        influence *= np.sqrt(clusters / (clusters - 1))
+    elif correction != "none":
+        rest = 1 - weights / bread
+        influence /= np.where(rest > 1e-12, rest, np.nan) ** (0.5 if correction == "kauermann_carroll" else 1)
+    return Inference(estimate, influence, np.full(len(estimate), np.inf if correction == "none" else clusters - 1.0))
+
+
+def effective_df(influence: np.ndarray) -> np.ndarray:
+    """Satterthwaite's degrees of freedom for a sum of squared influences, at most one less than the clusters."""
+    size = np.abs(influence).max(axis=0)
+    clusters, squares = len(influence), (influence / np.where(size > 0, size, 1)) ** 2
+    spread, twice_squared = clusters * squares.var(axis=0), 2 * squares.sum(axis=0) ** 2
+    limit = np.full(influence.shape[1], clusters - 1.0)
+    return np.divide(twice_squared, spread, out=limit, where=twice_squared < limit * spread)
+
+
 def jackknife(estimate: np.ndarray, deleted: np.ndarray) -> Inference:
     """The delete-one-cluster jackknife with t(I - 1), centred on the full-sample estimate.
 

@@ -3,7 +3,8 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.interpolate import CubicSpline
+from scipy.special import expit, logit, logsumexp
 
 
 def independent_law(chances: np.ndarray) -> np.ndarray:
@@ -40,15 +41,17 @@ class FactualLaw:
     Parameters
     ----------
     eta : ndarray of shape (clusters, people)
-    sigma : float
-        The intercept's standard deviation; 0 for independence.
+    sigma : float, or ndarray of shape (clusters,)
+        The intercept's standard deviation: positive, or 0 throughout for independence.
     """
 
-    def __init__(self, eta: np.ndarray, sigma: float) -> None:
+    def __init__(self, eta: np.ndarray, sigma: float | np.ndarray) -> None:
         self._eta = eta
-        nodes, log_weights = _intercept_grid(eta, sigma)
-        base = np.column_stack([-np.logaddexp(0, eta + node).sum(axis=1) for node in nodes]) + log_weights
-        self._log_integral = np.column_stack([logsumexp(base + s * nodes, axis=1) for s in range(eta.shape[1] + 1)])
+        nodes, log_weights = _intercept_grid(eta, np.broadcast_to(sigma, len(eta)))
+        base = np.column_stack([-np.logaddexp(0, eta + node[:, None]).sum(axis=1) for node in nodes.T]) + log_weights
+        totals = np.arange(eta.shape[1] + 1)[:, None]
+        blocks = np.array_split(totals, 1 + len(totals) * nodes.size // 2**22)
+        self._log_integral = np.hstack([logsumexp(base[:, None] + s * nodes[:, None], axis=2) for s in blocks])
 
     def log_probability(self, treated: np.ndarray) -> np.ndarray:
         """log H of each cluster's allocation."""
@@ -95,6 +98,14 @@ class FactualLaw:
         """Each person's chance of treatment, averaged over the intercept."""
         return self.law()[:, :, 1].sum(axis=-1)
 
+    def spread_of_totals(self, treated: np.ndarray) -> np.ndarray:
+        """For each cluster: its total's squared deviation over its variance, and that ratio's own variance."""
+        chances, totals = np.exp(self.log_totals), np.arange(self._eta.shape[1] + 1)
+        squares = (totals - (chances @ totals)[:, None]) ** 2
+        squares /= np.maximum((chances * squares).sum(axis=1, keepdims=True), 1e-12)
+        observed = np.take_along_axis(squares, treated.sum(axis=1, keepdims=True), axis=1)[:, 0]
+        return np.column_stack([observed, (chances * squares**2).sum(axis=1) - 1])
+
     @cached_property
     def _log_symmetric(self) -> np.ndarray:
         """Logarithms of the elementary symmetric sums of the odds."""
@@ -105,20 +116,35 @@ class FactualLaw:
         return result
 
 
-def _intercept_grid(eta: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
-    """An even grid past the intercept's modes when nobody and everybody is treated, with its log weights.
+def conditional_log_odds(propensity: np.ndarray, sigma: float) -> np.ndarray:
+    """The log odds at a zero intercept that give these chances once the intercept is integrated out."""
+    if sigma == 0:
+        return logit(propensity)
+    normal = np.linspace(-8, 8, int(32 * max(sigma, 1)) + 1)
+    weights = np.exp(-(normal**2) / 2)
+    eta = np.linspace(-40 - 8 * sigma, 0, 801)
+    log_odds = logit(expit(eta[:, None] + sigma * normal) @ weights / weights.sum())
+    target = logit(propensity)
+    return -np.sign(target) * CubicSpline(log_odds, eta)(-np.abs(target))
+
+
+def _intercept_grid(eta: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each cluster, an even grid past the modes when nobody and everybody is treated, and its log weights.
 
     In a large cluster the integrand is far narrower than the prior, which a fixed Gauss-Hermite rule misses.
     """
-    if sigma == 0:
-        return np.zeros(1), np.zeros(1)
+    if not sigma.any():
+        return np.zeros((len(eta), 1)), np.zeros((len(eta), 1))
     people = eta.shape[1]
     totals = np.array([[0], [people]])
-    low, high = np.full((2, len(eta)), -people * sigma**2), np.full((2, len(eta)), people * sigma**2)
+    high = np.tile(people * sigma**2, (2, 1))
+    low = -high
     for _ in range(20):
         middle = (low + high) / 2
         rising = totals - expit(eta + middle[..., None]).sum(axis=-1) > middle / sigma**2
         low, high = np.where(rising, middle, low), np.where(rising, high, middle)
-    step = min(0.5, 0.9 / np.sqrt(sigma**-2 + people / 4))
-    nodes = np.arange(low.min() - 7 * sigma, high.max() + 7 * sigma + step, step)
+    first, last = low[0] - 7 * sigma, high[1] + 7 * sigma
+    widest = np.minimum(0.5, 0.9 / np.sqrt(1 / sigma**2 + people / 4))
+    nodes = np.linspace(first, last, int(((last - first) / widest).max()) + 2, axis=1)
+    step, sigma = nodes[:, 1:2] - nodes[:, :1], sigma[:, None]
     return nodes, np.log(step / (sigma * np.sqrt(2 * np.pi))) - (nodes / sigma) ** 2 / 2

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 from scipy.special import logsumexp, xlogy
 
 from estimators.interference.allocation import FactualLaw, independent_law
@@ -30,13 +31,25 @@ class PolicyTerms:
 def type_b(alpha: float, treated: np.ndarray, factual: FactualLaw) -> PolicyTerms:
     """Everyone is treated independently with probability ``alpha``."""
     clusters, people = treated.shape
-    law = np.broadcast_to(independent_law(np.full((1, people), float(alpha))), (clusters, people, 2, people))
+    binomial = stats.binom.pmf(np.arange(people), people - 1, alpha)
     total = treated.sum(axis=1)
     others = total[:, None] - treated
     return PolicyTerms(
-        law,
+        np.broadcast_to(np.outer([1 - alpha, alpha], binomial), (clusters, people, 2, people)),
         xlogy(total, alpha) + xlogy(people - total, 1 - alpha),
         xlogy(others, alpha) + xlogy(people - 1 - others, 1 - alpha),
+    )
+
+
+def independent(chances: np.ndarray, treated: np.ndarray) -> PolicyTerms:
+    """Everyone is treated independently with their own fixed chance, which may be 0 or 1."""
+    own = np.where(treated, chances, 1 - chances)
+    logs, zeros = np.log(np.where(own > 0, own, 1)), own == 0
+    total, impossible = logs.sum(axis=1, keepdims=True), zeros.sum(axis=1, keepdims=True)
+    return PolicyTerms(
+        independent_law(chances),
+        np.where(impossible, -np.inf, total)[:, 0],
+        np.where(impossible - zeros, -np.inf, total - logs),
     )
 
 

@@ -1,10 +1,11 @@
 """The augmented weighting equation for the three risks: untreated, treated, and under the policy as a whole."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from estimators.core.inference import Inference
+from estimators.core.sandwich import effective_df, weighted_means
 from estimators.interference.policies import PolicyTerms
 
 RISKS = ("risk_untreated", "risk_treated", "risk")
@@ -35,8 +36,9 @@ def contributions(
     """
     people = treated.shape[1]
     # Fixing a person's own treatment leaves the others with the policy's marginal law, not a conditional one.
-    fixed = np.einsum("ijk,ijakt->iat", policy.law.sum(axis=2), risks)
-    predicted = np.concatenate([fixed, np.einsum("ijak,ijakt->it", policy.law, risks)[:, None]], axis=1) / people
+    fixed = (policy.law.sum(axis=2)[:, :, None, None] @ risks).sum(axis=1)[:, :, 0]
+    free = policy.law.reshape(len(risks), 1, -1) @ risks.reshape(len(risks), -1, risks.shape[-1])
+    predicted = np.concatenate([fixed, free], axis=1) / people
 
     cluster, person = np.indices(treated.shape)
     own = treated.astype(np.intp)
@@ -48,28 +50,30 @@ def contributions(
     return Contributions(predicted, residual, np.broadcast_to(weights.sum(axis=2, keepdims=True), residual.shape))
 
 
-def estimate(parts: Contributions, bounded: bool, corrected: bool) -> Inference:
+def estimate(parts: Contributions, bounded: bool, correction: str) -> Inference:
     """The risks from all clusters' contributions, flattened after the first axis.
 
-    ``bounded`` divides the residuals by the total weight, not the number of clusters. With ``corrected``, a
-    cluster's influence is the exact change on deleting it, and the degrees of freedom fall as a few clusters
-    come to dominate. A risk that no cluster has weight for is NaN.
+    ``bounded`` divides the residuals by the total weight, not the number of clusters. Either way, a risk that
+    no cluster has weight for is NaN.
     """
     clusters = len(parts.predicted)
     predicted, residual, weight = (x.reshape(clusters, -1) for x in (parts.predicted, parts.residual, parts.weight))
-    weight = weight if bounded else np.ones_like(weight)
-    total = weight.sum(axis=0)
-    shift = residual.sum(axis=0) / np.where(total > 0, total, np.nan)
-    rest = total - corrected * weight
-    influence = (predicted - predicted.mean(axis=0)) / (clusters - corrected)
-    influence = influence + (residual - weight * shift) / np.where(rest > 0, rest, np.nan)
-    df = effective_df(influence) if corrected else np.full(len(total), np.inf)
-    return Inference(predicted.mean(axis=0) + shift, influence, df)
+    ones = np.ones_like(weight)
+    mean = weighted_means(predicted, ones, correction)
+    shift = weighted_means(residual, weight if bounded else ones * weight.any(axis=0), correction)
+    return with_df(Inference(mean.estimate + shift.estimate, mean.influence + shift.influence, mean.df), correction)
 
 
-def effective_df(influence: np.ndarray) -> np.ndarray:
-    """Satterthwaite's degrees of freedom for a sum of squared influences, at most one less than the clusters."""
-    clusters, squares = len(influence), influence**2
-    spread, twice_squared = clusters * squares.var(axis=0), 2 * squares.sum(axis=0) ** 2
-    limit = np.full(influence.shape[1], clusters - 1.0)
-    return np.divide(twice_squared, spread, out=limit, where=twice_squared < limit * spread)
+def differences(risks: Inference, plus: np.ndarray, minus: np.ndarray, correction: str) -> Inference:
+    """Each risk at ``plus`` less the one at ``minus``, or less nothing where that is -1."""
+    first, second, used = risks.take(plus), risks.take(minus), minus >= 0
+    change = first.estimate - np.where(used, second.estimate, 0)
+    influence = first.influence - np.where(used, second.influence, 0)
+    # Two policies can be the same in effect, and rounding error over rounding error is no test statistic.
+    same = (np.abs(change) + np.abs(influence).sum(axis=0)) < 1e-10 * np.abs(first.estimate)
+    return with_df(Inference(np.where(same, 0, change), np.where(same, 0, influence), first.df), correction)
+
+
+def with_df(inference: Inference, correction: str) -> Inference:
+    """Under a leverage correction, the degrees of freedom fall as a few clusters come to dominate."""
+    return inference if correction in ("none", "df") else replace(inference, df=effective_df(inference.influence))

@@ -1,0 +1,142 @@
+"""Whether the data can support a policy's estimates: the weights, the censoring and the number of events."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayesnuis.analyses.policies import Family
+from bayesnuis.analyses.policy_sums import Sums
+from bayesnuis.errors import DataError, counted, listing, plain, show
+from bayesnuis.notes import Notes
+from bayesnuis.nuisance.crossfit import CrossFit
+from bayesnuis.tables.cohort import Cohort
+from bayesnuis.tables.folds import Folds
+from estimators.interference.risks import RISKS
+
+_LEAST_EFFECTIVE = 10
+_LEAST_EVENTS = 5
+_MAX_CONTRIBUTIONS = 10**7
+
+
+def check_size(cohort: Cohort, families: Sequence[Family]) -> None:
+    values = sum(len(family.values) for family in families)
+    if len(cohort.sizes) * values * len(cohort.times) > _MAX_CONTRIBUTIONS or values * len(cohort.times) > 3000:
+        raise DataError(
+            f"{counted(values, 'policy value')} at {counted(len(cohort.times), 'time')} is too fine a grid for "
+            f"{counted(len(cohort.sizes), 'cluster')}. Values by times may be at most 3,000, and that by clusters "
+            f"at most {_MAX_CONTRIBUTIONS:,}. Use fewer times or values."
+        )
+
+
+def check_folds(cohort: Cohort, folds: Folds, argument: int | str) -> None:
+    for repeat, fold in np.ndindex(folds.repeats, len(folds.labels)):
+        if np.ptp(treated := cohort.treated[folds.training(repeat, fold)].astype(int)) == 0:
+            raise DataError(
+                f"With folds={show(argument)}, everyone outside fold {show(folds.labels[fold])} has "
+                f"{cohort.treatment_name} = {plain(cohort.arms[1 - treated[0]])}, so its models have no comparison to "
+                "learn from. Treated and untreated people must each be found in more than one fold."
+            )
+
+
+def weight_table(families: Sequence[Family], sums: Sums) -> pd.DataFrame:
+    """A row per policy value and risk."""
+    weight = sums.parts.weight[:, :, ::-1, 0].reshape(len(sums.spread), -1)
+    keys = [(family.name, value, term) for family in families for value in family.values for term in RISKS[::-1]]
+    shares = weight / np.where(weight.any(axis=0), weight.sum(axis=0), 1)
+    squares = (shares**2).sum(axis=0)
+    return pd.DataFrame(keys, columns=["policy", "parameter", "term"]).assign(
+        effective_clusters=1 / np.where(squares > 0, squares, np.inf),
+        mean_weight=weight.mean(axis=0),
+        largest_share=shares.max(axis=0),
+        floored=round(sums.floored),
+    )
+
+
+def warn_of_support(cohort: Cohort, weights: pd.DataFrame, sums: Sums, notes: Notes) -> None:
+    clusters, mean, effective = len(cohort.sizes), weights["mean_weight"], weights["effective_clusters"]
+    empty = effective == 0
+    if empty.any():
+        notes.warn(
+            f"The data give no support to {_name(weights[empty])}: no cluster's treatments could have arisen under it, "
+            "so its estimates are missing. Choose values nearer the treatment observed."
+        )
+    if (ratio := _too_even(sums.spread)) is not None:
+        found = (
+            f"The number treated in a cluster has only {ratio:.0%} of the variance that the propensity model implies"
+        )
+        if ratio < 0.15:
+            notes.warn(
+                f"{found}, as when a design fixes it. Other allocations then have no support. Only the risk under "
+                '"tpb" at 0 (the factual risk) can be trusted; every other estimate extrapolates the outcome model.'
+            )
+            return
+        notes.warn(
+            f"{found}, as when randomisation is balanced within clusters. Unusual allocations then have less support "
+            "than the weights assume, so estimates rest on the outcome model more the further a policy is from the "
+            "treatment observed."
+        )
+    few = ~empty & (effective < min(_LEAST_EFFECTIVE, clusters / 2))
+    if few.any():
+        notes.warn(
+            f"The data give little support to {_name(weights[few])}: its allocations are rare among those observed, so "
+            f"as few as {effective[few].min():.1f} of {clusters:,} clusters effectively carry the weight. Those "
+            "estimates and intervals are unreliable. See weights(), and choose values nearer the treatment observed."
+        )
+    elif clusters < _LEAST_EFFECTIVE:
+        notes.warn(f"With only {clusters} clusters, the intervals are a rough guide.")
+    error = mean * np.sqrt(np.maximum(1 / effective.where(~empty) - 1 / clusters, 0))
+    off = ~empty & ~few & ((mean > 2) | (mean < 0.5) | ((mean - 1).abs() > np.maximum(4 * error, 0.15)))
+    if off.any():
+        worst = mean[off].iloc[np.abs(np.log(mean[off])).argmax()]
+        notes.warn(
+            f"The mean weight should be near 1, but is as far off as {worst:.2g} for {_name(weights[off])}. Either "
+            "the data give no support to some of its allocations, or the propensity model is wrong. See weights(), "
+            "and choose values nearer the treatment observed."
+        )
+    if cohort.sizes.max() == 1:
+        notes.remark("Every cluster holds one person, so there can be no spillover.")
+
+
+def warn_of_censoring(cohort: Cohort, censoring: CrossFit, floored: float, floor: float, notes: Notes) -> None:
+    people, last = len(cohort.outcome), plain(float(cohort.times[-1]))
+    unfollowed = (censoring.predictions[..., len(cohort.times) - 1] < floor).mean()
+    if round(floored) or unfollowed >= 0.01:
+        (notes.warn if floored >= 0.01 * people or unfollowed >= 0.2 else notes.remark)(
+            f"The chance of being uncensored falls below censoring_floor={show(floor)} by time {last} for "
+            f"{unfollowed:.1%} of people, whose risk then rests on the survival model. The floor touches the weights "
+            f"of {round(floored):,} of {people:,}, who were still followed. Earlier times rely on that model less."
+        )
+
+
+def warn_of_few_events(cohort: Cohort, notes: Notes) -> None:
+    if not cohort.binary:
+        return
+    for arm, inside in zip(("treated", "untreated"), (cohort.treated, ~cohort.treated), strict=True):
+        if cohort.failed is None:
+            ones = int(cohort.outcome[inside].sum())
+            count, value = min((ones, 1), (int(inside.sum()) - ones, 0))
+            found = f"{cohort.outcome_name} is {value} for only {count} of the {arm}" if count < _LEAST_EVENTS else ""
+        else:
+            counts = np.searchsorted(np.sort(cohort.outcome[inside & cohort.failed]), cohort.times, side="right")
+            few = np.flatnonzero((counts < _LEAST_EVENTS) & ((cohort.times > 0) | (counts > 0)))
+            found = ""
+            if len(few):
+                found = f"the {arm} have {counted(counts[few[-1]], 'event')} by time {plain(cohort.times[few[-1]])}"
+        if found:
+            notes.warn(
+                f"Too few events for reliable intervals: {found}. A narrow interval there does not show that the risk "
+                "is known. Report the counts instead."
+            )
+
+
+def _too_even(spread: np.ndarray) -> float | None:
+    """The totals' variance as a share of the model's, if that is clearly low."""
+    ratio, variance = spread[:, 0].mean(), max(spread[:, 1].sum(), 1e-9) / len(spread) ** 2
+    return float(ratio) if ratio < 0.85 and stats.gamma.cdf(ratio, 1 / variance, scale=variance) < 1e-3 else None
+
+
+def _name(rows: pd.DataFrame) -> str:
+    groups = rows.groupby("policy", sort=False)["parameter"]
+    return " and ".join(f"the policy {show(name)} at {listing(values.unique().tolist())}" for name, values in groups)

@@ -1,0 +1,133 @@
+"""Survival and censoring curves: their task, the grid of time that they are fitted on, and what they provide."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from bayesnuis.errors import plain
+from bayesnuis.nuisance.interface import Fit, Task, explained
+
+CERTAIN = 40.0  # a cumulative hazard that leaves no survival in double precision
+_INTERVALS, _PER_INTERVAL = 6, 20
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells of time: the intervals between ``edges``, each open on the left, and then the instants ``atoms``."""
+
+    edges: np.ndarray
+    atoms: np.ndarray
+
+    @property
+    def intervals(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def labels(self) -> list[str]:
+        edges, atoms = ([repr(x).removesuffix(".0") for x in values.tolist()] for values in (self.edges, self.atoms))
+        return [f"({low}, {high}]" for low, high in pairwise(edges)] + atoms
+
+    def passed(self, times: np.ndarray, left: np.ndarray) -> np.ndarray:
+        """How much of each cell lies up to each time or, where ``left``, before it. Its shape is (cells, times)."""
+        low, high = self.edges[:-1, None], self.edges[1:, None]
+        atoms = np.where(left, self.atoms[:, None] < times, self.atoms[:, None] <= times)
+        return np.vstack([(np.clip(times, low, high) - low) / (high - low), atoms])
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurvivalTask(Task):
+    """The curve of the events, or of ``censoring``, up to the last of ``times``. The outcome is follow-up time.
+
+    Events precede censorings: someone who fails at a time is not at risk of being censored at it.
+    """
+
+    failed: np.ndarray
+    times: np.ndarray
+    censoring: bool = False
+
+    @cached_property
+    def cases(self) -> np.ndarray:
+        """Censoring at the last time changes nothing up to it."""
+        last = self.times[-1]
+        return ~self.failed & (self.outcome < last) if self.censoring else self.failed & (self.outcome <= last)
+
+    def grid(self, rows: np.ndarray) -> Grid:
+        """Heavy ties become atoms. The other events and censorings have equal say in the intervals."""
+        time, failed, last = self.outcome[rows], self.failed[rows], self.times[-1]
+        values, counts = np.unique(time[time <= last], return_counts=True)
+        atoms = values[(values == 0) | (counts >= max(5, 0.02 * len(rows)))]
+        smooth = np.where(failed, time <= last, time < last) & ~np.isin(time, atoms)
+        time, failed, count = time[smooth], failed[smooth], min(_INTERVALS, smooth.sum() // _PER_INTERVAL)
+        inner = np.empty(0)
+        if count > 1:
+            weights = 1 / np.where(failed, failed.sum(), (~failed).sum())
+            inner = np.quantile(time, np.arange(1, count) / count, method="inverted_cdf", weights=weights)
+        return Grid(np.unique([0, *inner, last]), atoms)
+
+    def cells(self, grid: Grid, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each person is a case in each cell, and for what share of it they are at risk."""
+        time, case = self.outcome[rows], self.cases[rows, None]
+        exposure = grid.passed(time, self.failed[rows] & self.censoring).T
+        within = (time[:, None] > grid.edges[:-1]) & (time[:, None] <= grid.edges[1:])
+        return case & np.hstack([within & ~np.isin(time, grid.atoms)[:, None], time[:, None] == grid.atoms]), exposure
+
+    @cached_property
+    def checkpoints(self) -> np.ndarray:
+        """The times at which held-out fit is judged."""
+        return self.grid(np.arange(len(self.outcome))).edges
+
+    def columns(self, predictions: np.ndarray) -> dict[str, np.ndarray]:
+        survival = dict(zip(map(plain, self.times.tolist()), predictions.T, strict=False))
+        if self.censoring:
+            return {f"uncensored_at_{time}": values for time, values in survival.items()}
+        risks = {f"risk_at_{time}": 1 - values for time, values in survival.items()}
+        return {"prediction": list(risks.values())[-1]} | risks
+
+    def explained(self, predictions: np.ndarray, rows: np.ndarray) -> float:
+        """R-squared for being a case by the next checkpoint, among those still followed."""
+        survival = predictions[:, len(self.times) :]
+        earlier = np.column_stack([np.ones(len(survival)), survival[:, :-1]])
+        time, ends = self.outcome[:, None], self.checkpoints
+        case = self.cases[:, None] & (time <= ends)
+        person, cell = np.nonzero((time > np.append(-1, ends[:-1])) & (case | (time >= ends)))
+        chance = 1 - survival / np.maximum(earlier, 1e-12)
+        return explained(case[person, cell].astype(float), chance[person, cell], cell, np.isin(person, rows))
+
+
+class Curve(ABC):
+    """A `Learner` for a `SurvivalTask`."""
+
+    task: SurvivalTask
+
+    @abstractmethod
+    def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit: ...
+
+    @abstractmethod
+    def model(self, fit: Fit, train: np.ndarray) -> Any: ...
+
+    @abstractmethod
+    def posterior(self, fit: Fit, train: np.ndarray) -> Any: ...
+
+    @abstractmethod
+    def knots(self, fit: Fit) -> np.ndarray:
+        """Times between which the hazard is constant, or nearly so."""
+
+    @abstractmethod
+    def cumulative(
+        self, fit: Fit, rows: np.ndarray, treatment: np.ndarray, times: np.ndarray, left: np.ndarray
+    ) -> np.ndarray:
+        """Minus the log of survival at each time or, where ``left``, just before it.
+
+        ``treatment`` has shape (rows, settings, columns), and the result (rows, settings, times).
+        """
+
+    def predict(self, fit: Fit, rows: np.ndarray, treatment: np.ndarray | None = None) -> np.ndarray:
+        """Survival at the task's times (for censoring, just before them), and then at its checkpoints."""
+        task = self.task
+        times = np.concatenate([task.times, task.checkpoints])
+        left = (np.arange(len(times)) < len(task.times)) & task.censoring
+        return np.exp(-self.cumulative(fit, rows, task.treatment_at(rows, treatment)[:, None], times, left)[:, 0])

@@ -1,0 +1,54 @@
+"""``bn.Bayes``: the settings of a Bayesian nuisance model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bayesnuis.errors import DataError, choose, show, whole_number
+from bayesnuis.nuisance.families import FAMILIES
+
+
+@dataclass(frozen=True)
+class Bayes:
+    """A hierarchical nuisance model whose posterior mean enters the estimating equation.
+
+    It has the random effects and the terms that suit the analysis, by default with splines and
+    interactions. Each block of terms has its own learned scale.
+    In a randomised trial a poor model or prior costs precision, not validity.
+
+    Parameters
+    ----------
+    priors : dict, optional
+        Names mapped to a PyMC distribution and its parameters, on the standardised scale (the link scale
+        for binary and count outcomes). ``"intercept"``, and any block whose scale is not learned, must be
+        Normal; every other name is a standard deviation, by default half-normal.
+    sampler : {"auto", "nuts"}
+        ``"auto"`` integrates coefficients and random effects out and importance-samples the scales,
+        turning to NUTS if the weights are unreliable. ``"nuts"`` always runs MCMC on the exact posterior.
+    formula : str, optional
+        A formulaic right-hand side in the covariates and the period, in place of the default basis.
+        It is evaluated as Python code.
+    family : {"gaussian", "binary", "count"}, optional
+        Chosen from the outcome unless given. Counts are negative binomial.
+    draws : int
+        Importance draws per round, or NUTS draws in each of two chains.
+
+    Examples
+    --------
+    >>> Bayes(priors={"cluster": {"dist": "Exponential", "lam": 2}}, formula="bs(age, df=5) + sex").sampler
+    'auto'
+    """
+
+    priors: Mapping[str, Mapping[str, Any]] | None = None
+    sampler: str = "auto"
+    formula: str | None = None
+    family: str | None = None
+    draws: int = 500
+
+    def __post_init__(self) -> None:
+        choose("sampler", self.sampler, ("auto", "nuts"))
+        object.__setattr__(self, "draws", whole_number("draws", self.draws, 100))
+        if self.family is not None:
+            choose("family", self.family, FAMILIES)
+        if self.formula is not None and not isinstance(self.formula, str):
+            raise DataError(f'formula={show(self.formula)} must be text, such as "age + sex".')

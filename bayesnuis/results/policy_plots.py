@@ -1,0 +1,75 @@
+"""Risks and effects against a policy's parameter, or against time."""
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesnuis.errors import plain
+from bayesnuis.results.figures import COLOURS, GREY, MARKERS, literal, new_panels
+
+_TITLES = {
+    "risk": "Everyone",
+    "risk_treated": "If treated",
+    "risk_untreated": "If untreated",
+    "direct": "Direct effect",
+    "spillover_treated": "Spillover if treated",
+    "spillover_untreated": "Spillover if untreated",
+    "overall": "Overall effect",
+}
+_PARAMETERS = {
+    "type_b": "Type B: chance of treatment",
+    "cips": "CIPS: multiplier of the odds",
+    "tpb": "TPB: least share treated",
+}
+_MOST_LINES = 6
+
+
+def curves(
+    table: pd.DataFrame, references: dict[str, float], against: str, measure: str, time_name: str, bands: str
+) -> Figure:
+    """``table`` is from `tidy`. Each policy starts a row of panels, and each value of the other key is a line."""
+    by = "parameter" if against == "time" else "time"
+    policies = dict(iter(table.fillna({"time": 0}).groupby("policy", sort=False)))
+    counts = [rows["term"].nunique() for rows in policies.values()]
+    width = min(4, max(counts))
+    heights = [-(-count // width) for count in counts]
+    figure, grid = new_panels(sum(heights), width)
+    for (name, rows), panels in zip(policies.items(), np.split(grid, np.cumsum(heights)[:-1]), strict=True):
+        labels = {"time": literal(time_name), "parameter": _PARAMETERS.get(name, literal(name))}
+        values = np.unique(rows[by])
+        values = values[np.unique(np.linspace(0, len(values) - 1, _MOST_LINES).round().astype(int))]
+        terms = [term for term in _TITLES if term in set(rows["term"])]
+        for axes, term in zip(panels.flat, terms, strict=False):
+            for place, value in enumerate(values):
+                colour = COLOURS[place] if len(values) <= 3 else colormaps["viridis"](0.85 * place / (len(values) - 1))
+                own = rows[(rows["term"] == term) & (rows[by] == value)]
+                if against == "parameter" and name in references and term not in list(_TITLES)[:4]:
+                    zero = {"parameter": [references[name]], "estimate": 0.0, "conf_low": 0.0, "conf_high": 0.0}
+                    own = pd.concat([own, pd.DataFrame(zero)]).sort_values("parameter")
+                _line(axes, own, against, colour, MARKERS[place % len(MARKERS)], plain(float(value)))
+            effect = not term.startswith("risk")
+            if effect:
+                axes.axhline(0, color=GREY, linewidth=0.8)
+            ylabel = f"Difference in {measure[0].lower()}{measure[1:]}" if effect else measure
+            axes.set(title=_TITLES[term], xlabel=labels[against], ylabel=literal(ylabel))
+        spare = list(panels.flat)[len(terms) :]
+        for axes in spare:
+            axes.set_axis_off()
+        if table[by].notna().any() and (spare or len(values) > 1):
+            handles = panels[0, 0].get_legend_handles_labels()
+            style = {"loc": "center"} if spare else {"fontsize": "small", "title_fontsize": "small"}
+            (spare or panels.flat)[0].legend(*handles, title=labels[by], frameon=False, **style)
+    figure.suptitle(f"Estimates with {bands}", fontsize="medium")
+    return figure
+
+
+def _line(axes: Axes, rows: pd.DataFrame, against: str, colour: object, marker: str, label: str) -> None:
+    x, low, high = (rows[name].to_numpy() for name in (against, "conf_low", "conf_high"))
+    axes.plot(x, rows["estimate"], color=colour, marker=marker if len(x) < 15 else "", markersize=4, label=label)
+    if len(x) > 2:
+        axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+    else:
+        axes.vlines(x, low, high, color=colour, alpha=0.6)
+        axes.margins(x=0.15)

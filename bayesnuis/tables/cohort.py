@@ -1,0 +1,193 @@
+"""A table of people in clusters, each with their own treatment, checked and encoded for `interference`."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesnuis.errors import DataError, counted, listing, show
+from bayesnuis.notes import Notes
+from bayesnuis.tables.covariates import Covariates, encode_covariates
+from bayesnuis.tables.labels import Labelled, identify
+from bayesnuis.tables.table import (
+    Table,
+    column_names,
+    event_indicator,
+    follow_up,
+    number_list,
+    numbers,
+    select,
+    take_rows,
+    treatment_indicator,
+)
+
+MAX_CLUSTER_SIZE = 2000
+MAX_TIMES = 500
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The rows analysed, sorted by cluster.
+
+    Attributes
+    ----------
+    outcome : ndarray
+        The follow-up time or, where ``failed`` is None, the uncensored outcome.
+    times : ndarray
+        When risks are wanted; a single NaN for an uncensored outcome.
+    known : ndarray or None
+        Each person's known chance of treatment.
+    """
+
+    table: Table
+    cluster: Labelled
+    treatment_name: str
+    treated: np.ndarray
+    arms: tuple[object, object]
+    covariates: Covariates
+    outcome_name: str
+    outcome: np.ndarray
+    event_name: str
+    failed: np.ndarray | None
+    times: np.ndarray
+    known: np.ndarray | None
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.cluster.codes)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Each cluster's first row."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        """The number treated in each cluster."""
+        return np.bincount(self.cluster.codes, self.treated)
+
+    @property
+    def binary(self) -> bool:
+        """Whether the means are probabilities."""
+        return self.failed is not None or bool(np.isin(self.outcome, (0, 1)).all())
+
+    def exposure(self) -> pd.DataFrame:
+        """Own treatment, and the share of the others treated: 0 for someone alone."""
+        codes = self.cluster.codes
+        share = (self.totals[codes] - self.treated) / np.maximum(self.sizes[codes] - 1, 1)
+        return pd.DataFrame({self.treatment_name: self.treated.astype(float), f"{self.treatment_name} (others)": share})
+
+
+def encode_cohort(
+    data: object,
+    *,
+    cluster: Hashable,
+    treatment: Hashable,
+    covariates: object,
+    outcome: Hashable | None,
+    time: Hashable | None,
+    event: Hashable | None,
+    times: object,
+    known: float | str | None,
+    treated: object,
+    missing: str,
+    folds: Hashable | None,
+    notes: Notes,
+) -> Cohort:
+    """The arguments are those of `interference`; ``known`` is its ``propensity``, if that is a number or a column."""
+    names = column_names("covariates", covariates)
+    roles = [("cluster", cluster), ("treatment", treatment), *_outcome_roles(outcome, time, event, times)]
+    extras = {"folds": folds, "propensity": known if isinstance(known, str) else None}
+    table = select(data, roles + [("covariates", name) for name in names], missing, notes, extras)
+    if len(table.positions) < len(table.index):
+        notes.warn(
+            "Dropped people no longer count in their cluster's size or in its share treated. If their treatment is "
+            "known, fill in their other values instead."
+        )
+    frame = table.frame
+    clusters = identify("cluster", frame[cluster])
+    _check_clusters(clusters)
+    is_treated, arms = treatment_indicator(frame[treatment], treated)
+    values = numbers("outcome", frame[outcome]) if time is None else follow_up("time", frame[time])
+    failed = None if event is None else event_indicator("event", frame[event])
+    encoded = encode_covariates(frame, names, notes)
+    if copies := encoded.decided_by(is_treated.astype(np.intp)):
+        raise DataError(
+            f"The covariate {show(copies[0])} is decided by treatment={show(treatment)}, so no one like the treated "
+            "is untreated. Use baseline covariates only."
+        )
+    chances = None if known is None else _known_chances(known, frame)
+
+    # One order whatever the input's, so that a learner's random draws do not depend on it.
+    keys = [values, failed, is_treated, chances, *encoded.matrix.T, clusters.codes]
+    rows = np.lexsort([key for key in keys if key is not None])
+    clusters = clusters.take(rows)
+    return Cohort(
+        Table(take_rows(frame, rows), table.index, table.positions[rows]),
+        clusters,
+        str(treatment),
+        is_treated[rows],
+        arms,
+        encoded.take(rows).plus({"log_cluster_size": np.log(np.bincount(clusters.codes))[clusters.codes]}),
+        str(outcome if time is None else time),
+        values[rows],
+        str(event),
+        None if failed is None else failed[rows],
+        np.array([np.nan]) if time is None else _times(times, time, values),
+        None if chances is None else chances[rows],
+    )
+
+
+def _outcome_roles(outcome: object, time: object, event: object, times: object) -> list[tuple[str, object]]:
+    survival = {"time": time, "event": event, "times": times}
+    given = [name for name, value in survival.items() if value is not None]
+    if outcome is not None and given:
+        raise DataError(
+            f"outcome={show(outcome)} and {given[0]} are both given. Pass outcome alone if it is uncensored, and "
+            "otherwise time, event and times."
+        )
+    if outcome is None and len(given) < 3:
+        raise DataError(
+            f"The call lacks {listing([name for name in survival if name not in given], quote=False)}. Pass time and "
+            "event (columns) with times (when the risk is wanted), or else outcome if it is uncensored."
+        )
+    return [("time", time), ("event", event)] if outcome is None else [("outcome", outcome)]
+
+
+def _check_clusters(clusters: Labelled) -> None:
+    sizes, named = np.bincount(clusters.codes), f"cluster={show(clusters.name)}"
+    if len(sizes) < 3:
+        raise DataError(
+            f"{named} has {counted(len(sizes), 'cluster')} ({listing(clusters.labels)}). Clusters are the independent "
+            "units, and at least 3 are needed. Check the column."
+        )
+    if sizes.max() > MAX_CLUSTER_SIZE:
+        raise DataError(
+            f"{named} has {sizes.max():,} people in cluster {clusters.show(sizes.argmax())}, and the limit is "
+            f"{MAX_CLUSTER_SIZE:,}. Use the smaller groups within which people affect one another."
+        )
+
+
+def _times(given: object, time: Hashable, observed: np.ndarray) -> np.ndarray:
+    times, last = number_list("times", given), float(observed.max())
+    if times[0] < 0:
+        raise DataError(f"times holds {show(float(times[0]))}, which is negative. Give times from 0 to {show(last)}.")
+    if times[-1] > last * (1 + 1e-14):
+        raise DataError(
+            f"times holds {show(float(times[-1]))}, but follow-up in time={show(time)} ends at {show(last)}. "
+            "Give times up to that, in the same unit."
+        )
+    if len(times) > MAX_TIMES:
+        raise DataError(f"times holds {len(times):,} values, and the limit is {MAX_TIMES}. Use a coarser grid.")
+    return times
+
+
+def _known_chances(known: float | str, frame: pd.DataFrame) -> np.ndarray:
+    chances = numbers("propensity", frame[known]) if isinstance(known, str) else np.full(len(frame), float(known))
+    outside = ~((chances > 0) & (chances < 1))
+    if outside.any():
+        found = f" holds {show(float(chances[outside][0]))}, which" if isinstance(known, str) else ""
+        raise DataError(f"propensity={show(known)}{found} is not a chance. Give a value above 0 and below 1.")
+    return chances
