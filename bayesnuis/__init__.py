@@ -5,6 +5,7 @@ from bayesnuis import _engine  # noqa: F401
 # isort: split
 from bayesnuis import simulate
 from bayesnuis.analyses.interference import interference
+from bayesnuis.analyses.pairwise import pairwise
 from bayesnuis.analyses.policies import Policy
 from bayesnuis.analyses.stepped_wedge import stepped_wedge
 from bayesnuis.analyses.working_models import stepped_wedge_gee, stepped_wedge_lmm
@@ -21,6 +22,7 @@ __all__ = [
     "FitError",
     "Policy",
     "interference",
+    "pairwise",
     "simulate",
     "stepped_wedge",
     "stepped_wedge_gee",

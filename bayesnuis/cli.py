@@ -41,6 +41,7 @@ _DEMOS: dict[str, tuple[Callable[..., SimulatedTrial], dict[str, str]]] = {
     "stepped_wedge_lmm": (partial(simulate.stepped_wedge_robust, "B2"), {}),
     "stepped_wedge_gee": (partial(simulate.stepped_wedge_robust, "C1"), {"family": "binomial"}),
     "interference": (partial(simulate.interference, times=[0.3]), {}),
+    "pairwise": (partial(simulate.pairwise, "II"), {}),
 }
 
 

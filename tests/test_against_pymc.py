@@ -7,6 +7,7 @@ from scipy.special import expit
 import bayesnuis as bn
 from bayesnuis.nuisance import compat
 from tests.cohorts import make_cohort, policies
+from tests.pairs import compare, make_parallel
 from tests.trials import make_trial, quick_bayes
 
 pm, az = compat.load("pymc"), compat.load("arviz")
@@ -125,3 +126,16 @@ def test_risks_are_within_two_percent_of_an_sd(cohort_fits):
         gap = 1 - result._nuisances.fitted["survival"].predictions[0, held, 1] - expected
         assert np.sqrt(np.mean(gap**2)) < 0.02 * learner.task.cases.std()
         assert_same_means(result.posterior("survival"), trace)
+
+
+def test_a_chain_of_censored_and_ordinal_outcomes_has_the_same_posterior():
+    # Everyone is followed to day 10, which leaves two regressions: the hazard with its frailty, and the grade.
+    data = make_parallel(36, 14).assign(died=lambda d: d.died * (d.days < 10), days=lambda d: np.minimum(d.days, 10))
+    data = data.assign(days=data.days - data.died * np.linspace(0, 0.9, len(data)))
+    contrast = {"prioritized": [{"outcome": "days", "event": "died"}, {"outcome": "grade"}]}
+    settings = [bn.Bayes(sampler=sampler, formula="age") for sampler in ("auto", "nuts")]
+    fits = [compare(data, contrast, covariates=["age"], nuisance=own, folds=1) for own in settings]
+    trace = sample(fits[0].model(), 1000)
+    assert {"days_sd_cluster", "grade_b_earlier", "grade_b_level"} <= set(trace["posterior"].data_vars)
+    for fit in fits:
+        assert_same_means(fit.posterior(), trace)

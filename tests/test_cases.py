@@ -39,3 +39,12 @@ def test_bayesian_adjustment_sharpens_the_police_trial():
     adjusted = bn.stepped_wedge(data, **arguments, covariates=["service", "prior_complaints", "prior_force"])
     assert adjusted.tidy()["std_error"][0] < bn.stepped_wedge(data, **arguments, nuisance="none").tidy()["std_error"][0]
     assert adjusted.diagnostics()["ok"].all()
+
+
+def test_bayesian_adjustment_sharpens_the_pain_trial():
+    arguments = next(case["arguments"] for case in CASES if case["name"] == "ppact-pim")
+    arguments = {key: arguments[key] for key in ("cluster", "treatment", "contrast", "covariates")}
+    adjusted, plain = (
+        bn.pairwise(SHARED / "data" / "crt-ppact.csv", **arguments, nuisance=n) for n in ("bayes", "none")
+    )
+    assert (adjusted.tidy()["std_error"] < plain.tidy()["std_error"]).all()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesnuis.analyses import policy_checks
-from bayesnuis.analyses.options import Options
+from bayesnuis.analyses.options import Options, require_both_arms
 from bayesnuis.analyses.policies import Family, read_policies
 from bayesnuis.analyses.policy_sums import policy_sums
 from bayesnuis.analyses.threads import one_thread
@@ -138,7 +138,7 @@ def interference(
     learners = _learners(cohort, read_nuisance(nuisance, _MODELS), propensity, survival, censoring)
     coverage = np.round(4 * cohort.totals / cohort.sizes)
     splits = options.make_folds(cohort.table.frame, cohort.cluster, coverage, None, notes)
-    policy_checks.check_folds(cohort, splits, options.folds)
+    require_both_arms(splits, cohort.treated, options.folds, "Each must be found in more than one fold.")
 
     fitted = {name: options.cross_fit(learner, splits, notes) for name, learner in learners.items()}
     with one_thread():

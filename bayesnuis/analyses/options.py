@@ -48,7 +48,7 @@ class Options:
 
     def describe(self, folds: Folds) -> str:
         """How the models were fitted, for the summary."""
-        count = len(folds.labels)
+        count = folds.of_rows.max() + 1
         how = "fitted in sample" if count == 1 else f"cross-fitted in {count} folds of {folds.units}"
         splits = f", averaged over {self.repeats} splits" if self.repeats > 1 else ""
         return f"{how}{splits} (seed {self.seed})"
@@ -69,6 +69,15 @@ class Options:
                 f"{listing(dict.fromkeys(label for label, _ in troubled))}: {troubled[0][1]}. See diagnostics()."
             )
         return fitted
+
+
+def require_both_arms(folds: Folds, treated: np.ndarray, argument: int | str, remedy: str) -> None:
+    for repeat, fold in np.ndindex(folds.repeats, len(folds.labels)):
+        if len(np.unique(treated[folds.training(repeat, fold)])) < 2:
+            raise DataError(
+                f"With folds={show(argument)}, those outside fold {show(folds.labels[fold])} do not include both "
+                f"treated and untreated people, so its model has no comparison to learn from. {remedy}"
+            )
 
 
 def read_progress(progress: object) -> bool | str:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesnuis.analyses.interference import interference
+from bayesnuis.analyses.pairwise import pairwise
 from bayesnuis.analyses.stepped_wedge import stepped_wedge
 from bayesnuis.analyses.working_models import stepped_wedge_gee, stepped_wedge_lmm
 from bayesnuis.errors import DataError, choose, listing, show, suggestion
@@ -17,6 +18,7 @@ ANALYSES: dict[str, Callable[..., Result]] = {
     "stepped_wedge_lmm": stepped_wedge_lmm,
     "stepped_wedge_gee": stepped_wedge_gee,
     "interference": interference,
+    "pairwise": pairwise,
 }
 
 

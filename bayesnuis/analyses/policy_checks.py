@@ -12,7 +12,6 @@ from bayesnuis.errors import DataError, counted, listing, plain, show
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.tables.cohort import Cohort
-from bayesnuis.tables.folds import Folds
 from estimators.interference.risks import RISKS
 
 _LEAST_EFFECTIVE = 10
@@ -28,16 +27,6 @@ def check_size(cohort: Cohort, families: Sequence[Family]) -> None:
             f"{counted(len(cohort.sizes), 'cluster')}. Values by times may be at most 3,000, and that by clusters "
             f"at most {_MAX_CONTRIBUTIONS:,}. Use fewer times or values."
         )
-
-
-def check_folds(cohort: Cohort, folds: Folds, argument: int | str) -> None:
-    for repeat, fold in np.ndindex(folds.repeats, len(folds.labels)):
-        if np.ptp(treated := cohort.treated[folds.training(repeat, fold)].astype(int)) == 0:
-            raise DataError(
-                f"With folds={show(argument)}, everyone outside fold {show(folds.labels[fold])} has "
-                f"{cohort.treatment_name} = {plain(cohort.arms[1 - treated[0]])}, so its models have no comparison to "
-                "learn from. Treated and untreated people must each be found in more than one fold."
-            )
 
 
 def weight_table(families: Sequence[Family], sums: Sums) -> pd.DataFrame:

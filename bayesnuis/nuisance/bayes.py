@@ -29,7 +29,8 @@ class BayesLearner:
     """`Bayes` bound to a task."""
 
     def __init__(self, settings: Bayes, task: Task) -> None:
-        family_of(task.name, task.outcome, settings.family)
+        self._family = settings._family_of(task.name, [task.name])
+        family_of(task.name, task.outcome, self._family)
         self.task, self.regression = task, Regression(settings, task)
 
     def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
@@ -62,6 +63,6 @@ class BayesLearner:
     def hierarchy(self, train: np.ndarray) -> Hierarchy:
         """The model of the rows at positions ``train``. Even its family is chosen from their outcomes alone."""
         task = self.task
-        family = family_of(task.name, task.outcome[train], self.regression.settings.family)
+        family = family_of(task.name, task.outcome[train], self._family)
         matrix = self.regression.matrix(train, task.observed[train])
         return self.regression.hierarchy(family, task.outcome[train], matrix, train)

@@ -1,10 +1,9 @@
-"""The Bayesian regression of being a case in each of some ordered cells: intervals, instants or categories."""
+"""The Bayesian regression of being a case in each of some cells of time: intervals, or instants."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logit
 
 from bayesnuis.nuisance.cell_matrix import CellMatrix
 from bayesnuis.nuisance.hierarchy import Block, FixedBlock, Hierarchy
@@ -18,8 +17,6 @@ class Cells:
 
     Attributes
     ----------
-    name : str
-        That of the block of cell effects.
     places : ndarray
         Their positions among all cells.
     varying : bool
@@ -27,7 +24,6 @@ class Cells:
     """
 
     family: str
-    name: str
     places: np.ndarray
     labels: tuple[str, ...]
     crude: np.ndarray
@@ -37,7 +33,6 @@ class Cells:
     def of(
         cls,
         family: str,
-        name: str,
         places: np.ndarray,
         labels: Sequence[str],
         table: tuple[np.ndarray, np.ndarray],
@@ -47,13 +42,13 @@ class Cells:
         cases, exposure = (values.sum(axis=0) for values in table)
         places = places[cases[places] > 0]
         rate = cases[places] / (exposure[places] + (family != "poisson") / 2)
-        crude = logit(rate) if family == "binomial" else np.log(rate if family == "poisson" else -np.log1p(-rate))
-        return cls(family, name, places, tuple(labels[place] for place in places), crude, varying)
+        crude = np.log(rate if family == "poisson" else -np.log1p(-rate))
+        return cls(family, places, tuple(labels[place] for place in places), crude, varying)
 
     def hierarchy(self, regression: Regression, train: np.ndarray, table: tuple[np.ndarray, np.ndarray]) -> Hierarchy:
         cases, exposure = (values[:, self.places].ravel().astype(float) for values in table)
         matrix = self.matrix(regression, regression.matrix(train))
-        fixed, blocks = [FixedBlock(self.name, self.labels, 1.0)], self._varying(regression)[0]
+        fixed, blocks = [FixedBlock("time", self.labels, 1.0)], self._varying(regression)[0]
         model = regression.hierarchy(self.family, cases, matrix, train, fixed, blocks)
         return replace(model, exposure=exposure, known=np.tile(self.crude, len(train)))
 

@@ -16,6 +16,11 @@ def family_of(name: str, outcome: np.ndarray, given: str | None) -> str:
     Whole numbers are counts when they look like counts: skewed to the right, near zero, and not much
     less variable than a Poisson. Scores and blood pressures are better served by the Gaussian model.
     """
+    if given == "ordinal":
+        raise DataError(
+            f'family="ordinal" has no mean to predict for outcome={show(name)}, and serves only pairwise. '
+            'Use family="gaussian".'
+        )
     outside = {"binary": ~np.isin(outcome, (0, 1)), "count": (outcome < 0) | (outcome % 1 != 0)}
     if given in outside and outside[given].any():
         allowed = "0 and 1" if given == "binary" else "whole numbers from 0"

@@ -49,6 +49,7 @@ class Piece:
     cells: Cells
     posterior: Posterior
     coefficients: np.ndarray
+    offset: float
 
 
 class BayesHazard(GridCurve):
@@ -65,11 +66,13 @@ class BayesHazard(GridCurve):
         table, pieces = self.task.cells(grid, train), []
         places = np.split(np.arange(table[0].shape[1]), [grid.intervals])
         for family, own in zip(("poisson", "cloglog"), places, strict=True):
-            cells = Cells.of(family, "time", own, grid.labels, table, varying=not self._clustered)
+            cells = Cells.of(family, own, grid.labels, table, varying=not self._clustered)
             if len(cells.places):
                 model = cells.hierarchy(self.regression, train, table)
                 posterior = self.regression.sample(model, rng)
-                pieces.append(Piece(cells, posterior, project(self.regression, cells, model, posterior, train)))
+                pieces.append(
+                    Piece(cells, posterior, project(self.regression, cells, model, posterior, train), model.offset)
+                )
         description = f"a Bayesian hierarchical piecewise-exponential model with {self.regression.terms}"
         return Fit((grid, pieces), description, Diagnostics.worst([piece.posterior.diagnostics for piece in pieces]))
 
@@ -148,9 +151,9 @@ class ScikitHazard(WithoutPyMC, GridCurve):
 class EnsembleHazard(GridCurve):
     """The Bayesian model, boosted trees and a forest, stacked on the chance of being a case in each cell."""
 
-    def __init__(self, settings: Bayes, task: SurvivalTask) -> None:
-        self.task = task
-        self._members: list[GridCurve] = [BayesHazard(settings, task)]
+    def __init__(self, settings: Bayes, task: SurvivalTask, clustered: bool = False) -> None:
+        self.task, self.bayes = task, BayesHazard(settings, task, clustered)
+        self._members: list[GridCurve] = [self.bayes]
         self._members += [ScikitHazard(estimator, task) for estimator in trees(4 * len(task.outcome), leaf=30)]
 
     def fit_on(self, grid: Grid, train: np.ndarray, rng: np.random.Generator) -> Fit:
@@ -169,10 +172,10 @@ class EnsembleHazard(GridCurve):
         return _hazard(np.sum(self._chances(fits, rows, treatment, weights), axis=0))
 
     def model(self, fit: Fit, train: np.ndarray) -> Any:
-        return self._members[0].model(fit.state[2][0], train)
+        return self.bayes.model(fit.state[2][0], train)
 
     def posterior(self, fit: Fit, train: np.ndarray) -> Any:
-        return self._members[0].posterior(fit.state[2][0], train)
+        return self.bayes.posterior(fit.state[2][0], train)
 
     def _chances(self, fits: list[Fit], rows: np.ndarray, treatment: np.ndarray, weights: np.ndarray) -> list:
         members = zip(self._members, fits, weights, strict=True)

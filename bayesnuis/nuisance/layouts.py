@@ -12,6 +12,7 @@ from bayesnuis.tables.labels import Labelled
 
 _KNOTS, _INTERACTION_KNOTS = 12, 6
 _MAX_PERIOD_COLUMNS = 24
+LEVEL = "(level) "  # starts the name of a regressor that indicates one
 
 
 @dataclass(frozen=True)
@@ -130,6 +131,26 @@ def _exposure_covariates(task: Task) -> Iterator[Term]:
         yield Term(kind, linear, _EXPOSURE.only([column]))
 
 
+def _arms_structure(task: Task) -> Iterator[Term]:
+    """The regressors are the arm, any earlier outcomes, and any levels of an ordinal one."""
+    settable = _settable(task)
+    levels = [c for c, name in enumerate(settable.labels) if name.startswith(LEVEL) and c]
+    yield Term("treatment", settable.only([0]), sigma=1.0)
+    yield Term("earlier", settable.only(list(range(1, len(settable.labels) - len(levels)))), sigma=1.0)
+    yield Term("level", settable.only(levels), sigma=2.5)
+
+
+def _arms_covariates(task: Task) -> Iterator[Term]:
+    (linear, curved), arm, derived = _linear(task), _settable(task).only([0]), task.covariates.derived
+    own = [c for c, name in enumerate(linear.labels) if name not in derived]
+    sizes = [c for c, name in enumerate(linear.labels) if name in derived and name.startswith("cluster_size")]
+    yield Term("linear", linear.only(own))
+    yield Term("cluster_means", linear.only(list(range(len(own), len(linear.labels)))))
+    yield Term("linear_by_treatment", linear.only(own + sizes), arm)
+    for column in (c for c in curved if c in own):
+        yield Term("spline", penalised_spline(linear.labels[column], linear.table[:, column], _KNOTS))
+
+
 _WEDGE_EXTRAS = (
     "spline_by_binary", "spline_by_treatment", "products", "spline_by_period", "baseline", "linear_by_period",
     "spline",
@@ -145,6 +166,14 @@ LAYOUTS = {
         _wedge_covariates,
         ("period", "treatment", "linear", "linear_by_treatment", *_WEDGE_EXTRAS, "cluster_period", "individual"),
         expendable=_WEDGE_EXTRAS,
+    ),
+    "arms": Layout(
+        "splines and cluster means",
+        _arms_structure,
+        _arms_covariates,
+        ("linear", "cluster_means", "linear_by_treatment", "spline"),
+        ("treatment", "earlier", "level", "time"),
+        ("spline", "linear_by_treatment"),
     ),
     "propensity": Layout("splines", _nothing, _additive, _POLICY_KINDS, ("treatment", "time"), _POLICY_EXTRAS),
     "exposure": Layout(

@@ -23,9 +23,9 @@ class Scikit:
         from sklearn.base import BaseEstimator, clone, is_classifier
 
         self._estimator = clone(estimator, safe=False)
-        self._classifier = isinstance(estimator, BaseEstimator) and is_classifier(estimator)
+        self.classifier = isinstance(estimator, BaseEstimator) and is_classifier(estimator)
         self.description = f"a scikit-learn {type(estimator).__name__}"
-        if self._classifier and not (np.isin(outcome, (0, 1)).all() and hasattr(estimator, "predict_proba")):
+        if self.classifier and not (np.isin(outcome, (0, 1)).all() and hasattr(estimator, "predict_proba")):
             raise DataError(
                 f"nuisance={type(estimator).__name__}() is a classifier, which needs a predict_proba method and "
                 f"outcome={show(name)} to be 0/1. Pass a regressor instead."
@@ -41,13 +41,13 @@ class Scikit:
             # An unset random_state would read NumPy's global generator.
             unset = [k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None]
             estimator.set_params(**{key: int(rng.integers(2**31)) for key in unset})
-        estimator.fit(features, outcome.astype(int) if self._classifier else outcome)
+        estimator.fit(features, outcome.astype(int) if self.classifier else outcome)
         return Fit(estimator, self.description)
 
     def predict(self, fit: Fit, features: pd.DataFrame) -> np.ndarray:
         if isinstance(fit.state, float):
             return np.full(len(features), fit.state)
-        values = fit.state.predict_proba(features)[:, 1] if self._classifier else fit.state.predict(features)
+        values = fit.state.predict_proba(features)[:, 1] if self.classifier else fit.state.predict(features)
         return np.asarray(values, dtype=float).reshape(len(features))
 
 
@@ -77,8 +77,8 @@ class EnsembleLearner:
     """The Bayesian model, boosted trees and a forest, weighted by cross-validation within the training clusters."""
 
     def __init__(self, settings: Bayes, task: Task) -> None:
-        self.task = task
-        self._members: list[Learner] = [BayesLearner(settings, task)]
+        self.task, self.bayes = task, BayesLearner(settings, task)
+        self._members: list[Learner] = [self.bayes]
         self._members += [ScikitLearner(estimator, task) for estimator in trees(len(task.outcome))]
 
     def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
@@ -90,10 +90,10 @@ class EnsembleLearner:
         return np.sum([w * member.predict(own, rows, treatment) for member, w, own in members if w > 0], axis=0)
 
     def model(self, fit: Fit, train: np.ndarray) -> Any:
-        return self._members[0].model(fit.state[1][0], train)
+        return self.bayes.model(fit.state[1][0], train)
 
     def posterior(self, fit: Fit, train: np.ndarray) -> Any:
-        return self._members[0].posterior(fit.state[1][0], train)
+        return self.bayes.posterior(fit.state[1][0], train)
 
     def _weights(self, train: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         task = self.task

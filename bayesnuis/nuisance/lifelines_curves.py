@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from bayesnuis.errors import DataError, listing, show
 from bayesnuis.nuisance import compat
 from bayesnuis.nuisance.curves import CERTAIN, Curve, SurvivalTask
 from bayesnuis.nuisance.interface import Diagnostics, Fit
 from bayesnuis.nuisance.learners import WithoutPyMC
+from estimators.core.linalg import independent_columns
 
 PRESETS = {
     "cox": ("CoxPHFitter", "a Cox model"),
@@ -91,7 +91,7 @@ class LifelinesCurve(WithoutPyMC, Curve):
         values, ranks = np.unique(time, return_inverse=True)
         order = 2.0 * ranks + 2 - (task.failed[train] & task.censoring)
         features = self._features(train, None)
-        columns = _independent_columns(features, strata)
+        columns = independent_columns(features, strata)
         scaling = columns, features[:, columns].mean(axis=0), features[:, columns].std(axis=0)
         frame = _frame(features, *scaling)
         pooled = _baseline(order, case, np.ones(len(train)), np.zeros_like(strata), values, 1)
@@ -182,14 +182,6 @@ class LifelinesCurve(WithoutPyMC, Curve):
 
 def _frame(features: np.ndarray, columns: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame((features[:, columns] - centre) / spread).add_prefix("x")
-
-
-def _independent_columns(features: np.ndarray, strata: np.ndarray) -> np.ndarray:
-    """Columns that span the features' variation within strata."""
-    centred = features - pd.DataFrame(features).groupby(strata).transform("mean").to_numpy()
-    unit = centred / np.where(np.ptp(features, axis=0) > 0, features.std(axis=0), np.inf) / np.sqrt(len(features))
-    triangle, pivots = linalg.qr(unit, mode="r", pivoting=True)
-    return np.sort(pivots[: (np.abs(np.diag(triangle)) > 1e-6).sum()])
 
 
 def _pooled_steps(fitter: Any, jumps: np.ndarray, values: np.ndarray) -> _Steps:

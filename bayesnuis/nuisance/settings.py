@@ -1,6 +1,6 @@
 """``bn.Bayes``: the settings of a Bayesian nuisance model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,8 +28,8 @@ class Bayes:
     formula : str, optional
         A formulaic right-hand side in the covariates and the period, in place of the default basis.
         It is evaluated as Python code.
-    family : {"gaussian", "binary", "count"}, optional
-        Chosen from the outcome unless given. Counts are negative binomial.
+    family : {"gaussian", "binary", "count", "ordinal"}, or a dict of them by column, optional
+        Chosen from the outcome unless given. Counts are negative binomial, and only `pairwise` has ordinal models.
     draws : int
         Importance draws per round, or NUTS draws in each of two chains.
 
@@ -42,13 +42,21 @@ class Bayes:
     priors: Mapping[str, Mapping[str, Any]] | None = None
     sampler: str = "auto"
     formula: str | None = None
-    family: str | None = None
+    family: str | Mapping[str, str] | None = None
     draws: int = 500
 
     def __post_init__(self) -> None:
         choose("sampler", self.sampler, ("auto", "nuts"))
         object.__setattr__(self, "draws", whole_number("draws", self.draws, 100))
-        if self.family is not None:
-            choose("family", self.family, FAMILIES)
+        for family in self.family.values() if isinstance(self.family, Mapping) else [self.family or "gaussian"]:
+            choose("family", family, (*FAMILIES, "ordinal"))
         if self.formula is not None and not isinstance(self.formula, str):
             raise DataError(f'formula={show(self.formula)} must be text, such as "age + sex".')
+
+    def _family_of(self, name: str, outcomes: Sequence[str]) -> str | None:
+        """The family asked for one of the analysis's ``outcomes``."""
+        if not isinstance(self.family, Mapping):
+            return self.family
+        for key in self.family:
+            choose("A key of family", key, outcomes)
+        return self.family.get(name)

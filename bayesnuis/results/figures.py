@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import AutoLocator, LogLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 # Okabe and Ito's palette.
 BLUE, ORANGE, GREY, PALE = "#0072B2", "#D55E00", "#555555", "#DDDDDD"
@@ -40,15 +40,14 @@ def new_panels(rows: int, columns: int, width: float = 3.0, height: float = 2.6)
     return figure, grid
 
 
-def log_axis(axes: Axes) -> None:
-    """A logarithmic y axis for ratios, labelled with plain numbers."""
-    axes.set_yscale("log")
-    low, high = axes.get_ylim()
-    axes.yaxis.set_major_locator(
-        AutoLocator() if high < 5 * low else LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,))
-    )
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.minorticks_off()
+def log_axis(axis: Axis) -> None:
+    """A logarithmic axis for ratios, labelled with plain numbers."""
+    axis.axes.set(**{"xscale" if axis is axis.axes.xaxis else "yscale": "log"})
+    low, high = axis.get_view_interval()
+    steps = (1, 1.5, 2, 3, 5, 7) if high < 12 * low else (1, 2, 5) if high < 500 * low else (1,)
+    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]) if high < 3 * low else LogLocator(subs=steps))
+    axis.set_major_formatter("{x:g}")
+    axis.axes.minorticks_off()
 
 
 def literal(text: str) -> str:

@@ -41,7 +41,7 @@ class Nuisances:
         rows = range(len(self.table.positions))
         columns = {"prediction": pd.Series(self.in_sample, rows), "fold": pd.Series(pd.NA, rows, "Int64")}
         for fitted in self.fitted.values():
-            labels = pd.Series(fitted.folds.labels).convert_dtypes()
+            labels = pd.Series(fitted.folds.labels[: fitted.folds.of_rows.max() + 1]).convert_dtypes()
             folds = [labels.iloc[codes].reset_index(drop=True) for codes in fitted.folds.of_rows]
             columns |= fitted.learner.task.columns(fitted.predictions.mean(axis=0)) | {"fold": folds[0]}
             for repeat in range(len(folds) if len(folds) > 1 else 0):

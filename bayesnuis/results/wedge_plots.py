@@ -59,7 +59,7 @@ def effects(trial: Trial, tidy: pd.DataFrame, label: str, intervals: str, ratio:
     axes.set_ylabel(literal(label))
     axes.margins(x=0.08)
     if ratio:
-        log_axis(axes)
+        log_axis(axes.yaxis)
     figure.legend(loc="outside right upper", frameon=False)
     return figure
 

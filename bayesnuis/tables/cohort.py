@@ -113,11 +113,7 @@ def encode_cohort(
     values = numbers("outcome", frame[outcome]) if time is None else follow_up("time", frame[time])
     failed = None if event is None else event_indicator("event", frame[event])
     encoded = encode_covariates(frame, names, notes)
-    if copies := encoded.decided_by(is_treated.astype(np.intp)):
-        raise DataError(
-            f"The covariate {show(copies[0])} is decided by treatment={show(treatment)}, so no one like the treated "
-            "is untreated. Use baseline covariates only."
-        )
+    encoded.refuse_copies(treatment, is_treated)
     chances = None if known is None else _known_chances(known, frame)
 
     # One order whatever the input's, so that a learner's random draws do not depend on it.

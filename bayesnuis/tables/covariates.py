@@ -1,7 +1,7 @@
 """Covariates as numbers. Category levels are fixed from the whole table, so every fold has the same columns."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,16 +20,17 @@ class Covariates:
     """``matrix`` has a column per number and per level after a category's first.
 
     ``names`` labels those columns and ``sources`` gives the covariate behind each. ``frame`` holds
-    the covariates before encoding, for formulas.
+    the covariates before encoding, for formulas. ``derived`` names those that the analysis added.
     """
 
     matrix: np.ndarray
     names: tuple[str, ...]
     sources: tuple[str, ...]
     frame: pd.DataFrame
+    derived: tuple[str, ...] = ()
 
     def take(self, rows: np.ndarray) -> "Covariates":
-        return Covariates(self.matrix.take(rows, axis=0), self.names, self.sources, take_rows(self.frame, rows))
+        return replace(self, matrix=self.matrix.take(rows, axis=0), frame=take_rows(self.frame, rows))
 
     def decided_by(self, codes: np.ndarray) -> list[str]:
         """The covariates that are the same in all rows that share a code."""
@@ -38,6 +39,13 @@ class Covariates:
         peer = some_row[codes]
         varying = {name for name, x in zip(self.sources, self.matrix.T, strict=True) if (x != x[peer]).any()}
         return [name for name in dict.fromkeys(self.sources) if name not in varying]
+
+    def refuse_copies(self, treatment: Hashable, treated: np.ndarray) -> None:
+        if copies := self.decided_by(treated.astype(np.intp)):
+            raise DataError(
+                f"The covariate {show(copies[0])} is decided by treatment={show(treatment)}, so no one like the "
+                "treated is untreated. Use baseline covariates only."
+            )
 
     def plus(self, columns: Mapping[str, np.ndarray]) -> "Covariates":
         """With those of these derived columns that vary. A name already taken gains an underscore."""
@@ -48,7 +56,7 @@ class Covariates:
             if np.ptp(values) > 1e-12 * np.abs(values).max():
                 added[name] = values
         matrix, frame = np.column_stack([self.matrix, *added.values()]), self.frame.assign(**added)
-        return Covariates(matrix, (*self.names, *added), (*self.sources, *added), frame)
+        return Covariates(matrix, (*self.names, *added), (*self.sources, *added), frame, (*self.derived, *added))
 
     def without(self, columns: np.ndarray) -> "Covariates":
         kept = np.setdiff1d(np.arange(len(self.names)), columns)

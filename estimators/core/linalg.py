@@ -4,6 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from estimators.core.groups import summing_matrix
+
 CUTOFF = 1e-10
 
 
@@ -59,3 +61,18 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     if null.any():
         raise SingularError(np.flatnonzero((right[null] ** 2).sum(axis=0) > 1e-8))
     return np.linalg.inv(scaled) / columns[:, None] / rows
+
+
+def independent_columns(matrix: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The columns that are no combination of the earlier ones and of indicators of the ``groups``."""
+    count = int(groups.max()) + 1
+    centred = matrix - matrix[0]
+    means = summing_matrix(groups, count, np.ones(len(groups))) @ centred / np.maximum(np.bincount(groups), 1)[:, None]
+    spread = centred.std(axis=0)
+    unit = (centred - means[groups]) / np.where(spread > 0, spread, np.inf)
+    gram, kept = unit.T @ unit / len(unit), []
+    for column in range(len(gram)):
+        if gram[column, column] > 1e-10:
+            kept.append(column)
+            gram = gram - np.outer(gram[column], gram[column]) / gram[column, column]
+    return np.array(kept, dtype=np.intp)

@@ -1,0 +1,163 @@
+"""The model-robust estimator: a probabilistic index model, fitted in sample, with its stacked variance.
+
+A pair's prediction is a smooth function of one index of each person. Interpolating it at Chebyshev points, to
+rounding error, turns every sum over pairs into sums over people.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from scipy.special import expit
+
+from estimators.core.linalg import independent_columns
+from estimators.pairwise.contrast import Difference, Node
+from estimators.pairwise.estimate import Arms, Estimate, Touching, solve
+from estimators.pairwise.totals import against
+
+_STEPS = 50
+_WIDEST = 150  # range of the index on the logit scale
+
+
+class SeparationError(ArithmeticError):
+    """The covariates order the scores perfectly, so the coefficients are infinite."""
+
+
+@dataclass(frozen=True)
+class Pim:
+    """``separated`` says that some coefficient was still growing when the predictions had settled."""
+
+    estimate: Estimate
+    separated: bool
+
+
+def usable_columns(features: np.ndarray, arms: Arms) -> np.ndarray:
+    """The features that vary independently within the arms, standardised."""
+    columns = features[:, independent_columns(features, arms.treated_people.astype(np.intp))]
+    return (columns - columns.mean(axis=0)) / columns.std(axis=0)
+
+
+def fit_pim(
+    node: Node,
+    values: np.ndarray,
+    features: np.ndarray,
+    scores: np.ndarray,
+    arms: Arms,
+    track: Callable[[range], Iterable[int]],
+) -> Pim:
+    """``scores`` is what touches each cluster of the observed scores, and ``features`` is from `usable_columns`."""
+    model = _Model(features, arms, logistic=not isinstance(node, Difference))
+    responses = model.response_moments(node, values)
+    start = np.zeros(features.shape[1] + 1)
+    fits = [model.fit(responses[:, side].sum(axis=0) / 2, start) for side in range(2)]
+    coefficients = np.array([fit for fit, _ in fits])
+
+    def estimates(model: _Model, coefficients: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        return solve(seen, model.predict(coefficients).total(), model.arms.pairs.total(), arms.probability)
+
+    @cache
+    def deleted() -> np.ndarray:
+        rows = []
+        for cluster in track(range(len(scores))):
+            kept = np.arange(len(scores)) != cluster
+            rest = _Model(features[kept.repeat(arms.sizes)], arms.take(kept), model.logistic)
+            targets = responses.sum(axis=0) / 2 - responses[cluster]
+            refits = [rest.fit(*pair)[0] for pair in zip(targets, coefficients, strict=True)]
+            rows.append(estimates(rest, np.array(refits), scores.sum(axis=0) / 2 - scores[cluster]).ravel())
+        return np.array(rows)
+
+    steps, nothing = 1e-4 * np.eye(len(start)), np.zeros((2, 2))
+    change = [estimates(model, coefficients + h, nothing) - estimates(model, coefficients - h, nothing) for h in steps]
+    extra = np.zeros_like(scores)
+    for side, own in enumerate(coefficients):
+        fitted, information = model.fitted_moments(own)
+        extra[..., side] = (responses[:, side] - fitted) @ _inverse(information) @ np.array(change)[..., side] / 2e-4
+    fixed = Estimate.of(scores, model.predict(coefficients), arms)
+    estimate = replace(fixed, scores=fixed.scores + extra.reshape(-1, 4), deleted=deleted)
+    return Pim(estimate, any(growing for _, growing in fits))
+
+
+class _Model:
+    """The regression of a score on x = (1, the treated person's features less the control's)."""
+
+    def __init__(self, features: np.ndarray, arms: Arms, logistic: bool) -> None:
+        self.arms, self.logistic, self._features = arms, logistic, features
+        self._sides = arms.treated_people, ~arms.treated_people
+        self._weights = [np.column_stack([np.ones(side.sum()), features[side]]) for side in self._sides]
+
+    def response_moments(self, node: Node, values: np.ndarray) -> np.ndarray:
+        """The sum of x times win, and of x times loss, over the pairs that hold each cluster."""
+        sides = zip(self._sides, self._weights[::-1], strict=True)
+        sums = [against(node, values[..., own], values[..., ~own], weights).sum(axis=1) for own, weights in sides]
+        return np.stack([self._by_cluster(sums[0][:, side], sums[1][:, 1 - side]) for side in range(2)], axis=1)
+
+    def fitted_moments(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same for the fitted means, and the sum over all pairs of x x' times their slopes."""
+        basis, mean, slope = self._interpolate(coefficients)
+        (on, off), (first, second) = (basis[side] for side in self._sides), self._weights
+        left, right = on.T @ first, off.T @ second
+        moments = self._by_cluster(on @ (mean @ right), off @ (mean.T @ left))
+        cross = left.T @ slope @ right[:, 1:]
+        information = first.T * (on @ (slope @ right[:, 0])) @ first
+        information[:, 1:] -= cross
+        information[1:] -= cross.T
+        information[1:, 1:] += second[:, 1:].T * (off @ (slope.T @ left[:, 0])) @ second[:, 1:]
+        return moments, information
+
+    def fit(self, target: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Newton's method, given the sum of x times the score. Also whether the coefficients were still growing."""
+        pairs, coefficients = len(self._weights[0]) * len(self._weights[1]), start.copy()
+        if self.logistic and not 1e-12 < target[0] / pairs < 1 - 1e-12:  # every pair has the same score
+            return np.append(np.sign(target[0] / pairs - 0.5) * 700, 0 * start[1:]), False
+        for _ in range(_STEPS):
+            moments, information = self.fitted_moments(coefficients)
+            gradient = target - moments.sum(axis=0) / 2
+            step = _inverse(information) @ gradient
+            size = abs(step[0]) + np.ptp(self._features @ step[1:])
+            coefficients += step / (max(1, size / 10) if self.logistic else 1)
+            if not self.logistic or step @ gradient < 1e-11 * pairs:
+                return coefficients, bool(self.logistic and size > 0.1)
+        raise SeparationError
+
+    def predict(self, coefficients: np.ndarray) -> Touching:
+        """From a row of coefficients for win and one for loss."""
+        arms, result = self.arms, Touching(*np.empty((2, len(self.arms.sizes), 2, 2)))
+        masses, on = arms.masses, arms.treated[:, None]
+        for side, own in enumerate(coefficients):
+            basis, mean, _ = self._interpolate(own)
+            clusters = np.add.reduceat(basis, arms.starts) / arms.sizes[:, None]
+            as_treated, as_control = clusters @ mean, clusters @ mean.T
+            seen = np.where(on, as_treated @ (clusters.T @ (masses * ~on)), as_control @ (clusters.T @ (masses * on)))
+            itself = (as_treated * clusters).sum(axis=1, keepdims=True) * masses
+            result.seen[..., side] = masses * seen
+            result.all[..., side] = masses * ((as_treated + as_control) @ (clusters.T @ masses) - 2 * itself)
+        return result
+
+    def _by_cluster(self, treated: np.ndarray, control: np.ndarray) -> np.ndarray:
+        """From each person's sums of a score times the others' (1, features), to clusters' sums of x times it."""
+        people = np.empty((len(self._features), treated.shape[1]))
+        for side, sums, weights, sign in zip(self._sides, (treated, control), self._weights, (1, -1), strict=True):
+            people[side] = np.column_stack([sums[:, 0], sign * (sums[:, :1] * weights[:, 1:] - sums[:, 1:])])
+        return np.add.reduceat(people, self.arms.starts)
+
+    def _interpolate(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each person's weights on some points of the index, and the mean and its slope for each two points."""
+        index = self._features @ coefficients[1:]
+        half = max(np.ptp(index) / 2, 1e-3)
+        if self.logistic and half > _WIDEST / 2:
+            raise SeparationError
+        # The logistic function's nearest poles are pi from the real line, which sets the rate of convergence.
+        count = 3 + int(30 / np.arcsinh(np.pi / half)) if self.logistic else 2
+        angles = np.pi * (np.arange(count) + 0.5) / count
+        points = index.min() + half * (1 + np.cos(angles))
+        gaps = index[:, None] - points
+        basis = (-1.0) ** np.arange(count) * np.sin(angles) / np.where(gaps == 0, 1e-200, gaps)
+        basis /= basis.sum(axis=1, keepdims=True)
+        eta = coefficients[0] + points[:, None] - points
+        return (basis, expit(eta), expit(eta) * expit(-eta)) if self.logistic else (basis, eta, np.ones_like(eta))
+
+
+def _inverse(information: np.ndarray) -> np.ndarray:
+    """A feature that varies in one cluster alone is lost with that cluster, and is then not needed."""
+    return np.linalg.pinv(information, rcond=1e-12, hermitian=True) if information.max() > 1e-200 else 0 * information
