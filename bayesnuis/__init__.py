@@ -5,6 +5,7 @@ from bayesnuis import _engine  # noqa: F401
 # isort: split
 from bayesnuis import simulate
 from bayesnuis.analyses.interference import interference
+from bayesnuis.analyses.lago import lago
 from bayesnuis.analyses.pairwise import pairwise
 from bayesnuis.analyses.policies import Policy
 from bayesnuis.analyses.stepped_wedge import stepped_wedge
@@ -22,6 +23,7 @@ __all__ = [
     "FitError",
     "Policy",
     "interference",
+    "lago",
     "pairwise",
     "simulate",
     "stepped_wedge",

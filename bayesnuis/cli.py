@@ -18,7 +18,7 @@ from bayesnuis import simulate
 from bayesnuis.analyses.plans import ANALYSES, read_plan
 from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, choose, show
 from bayesnuis.results.export import to_csv, to_json
-from bayesnuis.results.result import Result
+from bayesnuis.results.lago import LagoResult
 from bayesnuis.simulate.trial import SimulatedTrial
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -30,11 +30,6 @@ class Format(StrEnum):
     JSON = "json"
 
 
-_WRITERS: dict[Format, Callable[[Result], str]] = {
-    Format.TEXT: lambda result: result.summary() + "\n",
-    Format.CSV: to_csv,
-    Format.JSON: to_json,
-}
 _FILES = {"estimates.csv": Format.CSV, "summary.txt": Format.TEXT}
 _DEMOS: dict[str, tuple[Callable[..., SimulatedTrial], dict[str, str]]] = {
     "stepped_wedge": (partial(simulate.stepped_wedge, 30), {}),
@@ -42,6 +37,7 @@ _DEMOS: dict[str, tuple[Callable[..., SimulatedTrial], dict[str, str]]] = {
     "stepped_wedge_gee": (partial(simulate.stepped_wedge_robust, "C1"), {"family": "binomial"}),
     "interference": (partial(simulate.interference, times=[0.3]), {}),
     "pairwise": (partial(simulate.pairwise, "II"), {}),
+    "lago": (partial(simulate.lago, simulate.LagoDesign(explained=0.5)), {}),
 }
 
 
@@ -68,13 +64,21 @@ def run(
 ) -> None:
     """Run the analysis that a plan describes."""
     with _reporting():
-        name, arguments = read_plan(plan, data)
+        steps = read_plan(plan, data)
         if out is not None:
             _check_folder(out, force)
-        result = ANALYSES[name](**arguments)
-        sys.stdout.write(_WRITERS[format](result))
+        result = ANALYSES[steps.analysis](**steps.arguments)
+        advice = result.optimize(**steps.optimize) if isinstance(result, LagoResult) and steps.optimize else None
+        texts = {
+            Format.TEXT: result.summary() + ("\n" if advice is None else f"\n\n{advice}\n"),
+            Format.CSV: to_csv(result),
+            Format.JSON: to_json(result, advice),
+        }
+        sys.stdout.write(texts[format])
+        if advice is not None and format == Format.CSV:
+            typer.echo(advice, err=True)
         if out is not None:
-            _write_folder(out, result)
+            _write_folder(out, {name: texts[kind] for name, kind in _FILES.items()})
 
 
 @app.command()
@@ -87,7 +91,10 @@ def demo(
         generator, settings = _DEMOS[choose("analysis", analysis, list(_DEMOS))]
         trial = generator(seed=seed)
         result = ANALYSES[analysis](trial.data, **trial.arguments, **settings)
-        typer.echo(f"{result.summary()}\n\nThis trial is simulated. {trial.describe_truth()}")
+        typer.echo(result.summary())
+        if isinstance(result, LagoResult):
+            typer.echo(f"\n{result.optimize(**simulate.LagoDesign().optimize)}")
+        typer.echo(f"\nThis trial is simulated. {trial.describe_truth()}")
 
 
 def main() -> None:
@@ -123,13 +130,13 @@ def _check_folder(folder: Path, force: bool) -> None:
             raise DataError(f"{show(str(folder / name))} already exists. Choose another --out, or pass --force.")
 
 
-def _write_folder(folder: Path, result: Result) -> None:
+def _write_folder(folder: Path, texts: dict[str, str]) -> None:
     """Write everything aside first, so that an interruption leaves no half-written file."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as aside:
-            for name, kind in _FILES.items():
-                Path(aside, name).write_text(_WRITERS[kind](result), encoding="utf-8")
+            for name, text in texts.items():
+                Path(aside, name).write_text(text, encoding="utf-8")
             for name in _FILES:
                 Path(aside, name).replace(folder / name)
     except OSError as error:

@@ -31,6 +31,12 @@ def test_reference_case(case):
             row = row[row[column].eq(value).fillna(False)]
         for column in want.keys() - {"where", "atol", "rtol"}:
             assert row[column].item() == pytest.approx(want[column], abs=want.get("atol", 0), rel=want.get("rtol", 0))
+    if want := case.get("optimize"):
+        with ignoring("outside the range"):
+            best = fit.optimize(**want["arguments"])
+        assert best.package | {"cost": best.cost} == pytest.approx(
+            want["package"] | {"cost": want["cost"]}, abs=want["atol"]
+        )
 
 
 def test_bayesian_adjustment_sharpens_the_police_trial():
@@ -48,3 +54,17 @@ def test_bayesian_adjustment_sharpens_the_pain_trial():
         bn.pairwise(SHARED / "data" / "crt-ppact.csv", **arguments, nuisance=n) for n in ("bayes", "none")
     )
     assert (adjusted.tidy()["std_error"] < plain.tidy()["std_error"]).all()
+
+
+def test_lago_tests_means_and_cr2_match_r():
+    # sandwich 3.0.2 (HC0), and clubSandwich (CR2 with Satterthwaite's degrees of freedom).
+    data = pd.read_csv(SHARED / "data" / "lago-simulated-continuous.csv").query("stage <= 2")
+    arguments = {"outcome": "y", "center": "center", "components": ["a1", "a2"], "stage": "stage", "arm": "arm"}
+    fit = bn.lago(data, **arguments, small_sample="none")
+    assert fit.test()["statistic"][0] == pytest.approx(1672.518, abs=1e-3)
+    assert fit.test().loc[1, ["estimate", "std_error"]].tolist() == pytest.approx([-3.858465, 0.182724], abs=1e-6)
+    row = fit.band({"a1": [3, 3], "a2": [0, 0]}).loc[0, ["estimate", "std_error", "conf_low", "conf_high"]]
+    assert row.tolist() == pytest.approx([-5.061945, 0.116868, -5.38865, -4.73524], abs=1e-5)
+    for cluster, error, df in (("auto", 0.028980, 8.191), ("center", 0.038146, 4.670)):
+        row = bn.lago(data, **arguments, cluster=cluster).tidy().iloc[0]
+        assert (round(row["std_error"], 6), round(row["df"], 3)) == (error, df)

@@ -151,6 +151,24 @@ def _arms_covariates(task: Task) -> Iterator[Term]:
         yield Term("spline", penalised_spline(linear.labels[column], linear.table[:, column], _KNOTS))
 
 
+def _prognostic_structure(task: Task) -> Iterator[Term]:
+    """Priors so wide that nothing is pooled, which would bring confounding by centre back."""
+    if task.treatment.shape[1]:
+        yield Term("treatment", _settable(task), sigma=10.0)
+        for kind, groups in (("center", task.cluster), ("stage", task.period)):
+            if groups is not None and len(groups) > 1:
+                labels = tuple(groups.texts(np.arange(len(groups))))
+                yield Term(kind, Factor(labels, np.eye(len(groups)), groups.codes), sigma=10.0)
+
+
+def _prognostic_covariates(task: Task) -> Iterator[Term]:
+    linear, curved = _linear(task)
+    yield Term("linear", linear)
+    yield from _products(task, linear)
+    for name, values in ((linear.labels[column], linear.table[:, column]) for column in curved):
+        yield Term("spline", penalised_spline(name, values, _KNOTS), owner=name)
+
+
 _WEDGE_EXTRAS = (
     "spline_by_binary", "spline_by_treatment", "products", "spline_by_period", "baseline", "linear_by_period",
     "spline",
@@ -174,6 +192,14 @@ LAYOUTS = {
         ("linear", "cluster_means", "linear_by_treatment", "spline"),
         ("treatment", "earlier", "level", "time"),
         ("spline", "linear_by_treatment"),
+    ),
+    "prognostic": Layout(
+        "splines and interactions",
+        _prognostic_structure,
+        _prognostic_covariates,
+        ("linear", "products", "spline"),
+        ("treatment", "center", "stage"),
+        ("products", "spline"),
     ),
     "propensity": Layout("splines", _nothing, _additive, _POLICY_KINDS, ("treatment", "time"), _POLICY_EXTRAS),
     "exposure": Layout(

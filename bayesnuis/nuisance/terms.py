@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline, CubicSpline
 
+_MOST_VALUES = 200_000
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -72,7 +74,7 @@ def penalised_spline(name: str, x: np.ndarray, count: int) -> Factor:
     Summing the B-splines from the left turns one normal prior on the columns into a random walk on
     the B-spline coefficients (Lang and Brezger 2004). The columns are bounded, which tames outliers.
     """
-    values, codes = np.unique(x, return_inverse=True)
+    values, codes = _distinct(x)
     knots = np.unique(np.quantile(x, np.arange(1, count + 1) / (count + 1)))
     inside = knots[(knots > values[0]) & (knots < values[-1])]
     padded = np.concatenate([[values[0]] * 3, inside, [values[-1]] * 3])
@@ -83,7 +85,7 @@ def penalised_spline(name: str, x: np.ndarray, count: int) -> Factor:
 
 def natural_spline(name: str, x: np.ndarray) -> Factor:
     """The curved part of a natural cubic spline with four knots, or three if ``x`` has only three values."""
-    values, codes = np.unique(x, return_inverse=True)
+    values, codes = _distinct(x)
     knots = np.unique(np.quantile(x, [0.05, 0.35, 0.65, 0.95]))
     if len(knots) < 4:
         knots = np.quantile(values, np.linspace(0, 1, min(len(values), 4)))
@@ -99,6 +101,13 @@ def trends(count: int, most: int) -> np.ndarray:
     powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), min(count - 1, most))
     orthogonal, triangle = np.linalg.qr(powers)
     return (orthogonal * np.sign(np.diag(triangle)))[:, 1:]
+
+
+def _distinct(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values at which to tabulate a curve, and each row's. In a huge table, neighbours share the lowest."""
+    values, codes = np.unique(x, return_inverse=True)
+    step = 1 + len(values) // _MOST_VALUES
+    return values[::step], codes // step
 
 
 def _less_line(table: np.ndarray, values: np.ndarray, codes: np.ndarray) -> np.ndarray:

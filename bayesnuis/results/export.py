@@ -1,12 +1,14 @@
 """A result as CSV or JSON."""
 
 import json
+from dataclasses import asdict
 from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import plain
+from bayesnuis.results.recommendation import Recommendation
 from bayesnuis.results.result import Result
 
 
@@ -18,10 +20,12 @@ def to_csv(result: Result) -> str:
     return table.to_csv(index=False, lineterminator="\n")
 
 
-def to_json(result: Result) -> str:
+def to_json(result: Result, recommendation: Recommendation | None = None) -> str:
     """`tidy` as a list of rows, with the notes. Missing and infinite values are null."""
     rows = [{key: _finite(value) for key, value in row.items()} for row in result.tidy().to_dict("records")]
-    document = {"estimates": rows, "correction": result.correction, "notes": result.notes, "seed": result.seed}
+    document: dict = {"estimates": rows, "correction": result.correction, "notes": result.notes, "seed": result.seed}
+    if recommendation is not None:
+        document["recommendation"] = {key: _finite(value) for key, value in asdict(recommendation).items()}
     return json.dumps(document | {"version": version("bayesnuis")}, indent=2, default=plain) + "\n"
 
 
@@ -30,4 +34,4 @@ def _as_text(value: object) -> object:
 
 
 def _finite(value: object) -> object:
-    return None if pd.isna(value) or (isinstance(value, float) and np.isinf(value)) else value
+    return None if pd.isna(value) is True or (isinstance(value, float) and np.isinf(value)) else value

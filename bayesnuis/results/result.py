@@ -20,6 +20,7 @@ _CORRECTIONS = {
     "jackknife": "Delete-one-cluster jackknife",
     "mancl_derouen": "Cluster sandwich with the Mancl-DeRouen correction",
     "kauermann_carroll": "Cluster sandwich with the Kauermann-Carroll correction",
+    "cr2": "Cluster sandwich with the CR2 correction",
     "df": "Cluster sandwich with a degrees-of-freedom correction",
     "none": "Cluster sandwich with no small-sample correction",
 }

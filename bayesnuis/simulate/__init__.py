@@ -1,8 +1,19 @@
 """Simulated trials with known truth."""
 
+from bayesnuis.simulate.bui_et_al import LagoDesign, lago
 from bayesnuis.simulate.chen_li import pairwise
+from bayesnuis.simulate.lago_planning import plan_lago
 from bayesnuis.simulate.lee_et_al import cholera, interference
 from bayesnuis.simulate.lyu_wang import stepped_wedge
 from bayesnuis.simulate.wang_wang_li import stepped_wedge_robust
 
-__all__ = ["cholera", "interference", "pairwise", "stepped_wedge", "stepped_wedge_robust"]
+__all__ = [
+    "LagoDesign",
+    "cholera",
+    "interference",
+    "lago",
+    "pairwise",
+    "plan_lago",
+    "stepped_wedge",
+    "stepped_wedge_robust",
+]

@@ -56,23 +56,23 @@ def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def order_periods(column: pd.Series, period_order: object) -> tuple[Labelled, Timeline]:
+def order_periods(column: pd.Series, period_order: object, noun: str = "period") -> tuple[Labelled, Timeline]:
     """Encode periods from 0 in time order."""
-    codes, found = distinct("period", column)
-    values, named = found.tolist(), f"period={show(column.name)}"
+    codes, found = distinct(noun, column)
+    values, named = found.tolist(), f"{noun}={show(column.name)}"
     if len(values) > MAX_PERIODS:
         raise DataError(
             f"{named} has {len(values):,} distinct values ({listing(values, most=3)}), and the limit is "
-            f"{MAX_PERIODS}. Pass the trial's periods, not each row's own time."
+            f"{MAX_PERIODS}. Pass the trial's {noun}s, not each row's own time."
         )
     if period_order is not None:
-        labels, steps = _as_listed(named, values, period_order)
+        labels, steps = _as_listed(named, values, period_order, noun)
     else:
         keys = _keys(column, values)
         if keys is None or len(set(keys)) < len(keys):
             raise DataError(
                 f"{named} holds {listing(values)}, which have no clear order in time. List them from first to "
-                "last in period_order, or use numbers, dates or an ordered categorical."
+                f"last in {noun}_order, or use numbers, dates or an ordered categorical."
             )
         order = sorted(range(len(keys)), key=keys.__getitem__)
         labels, steps = [values[place] for place in order], np.argsort(order)
@@ -80,17 +80,17 @@ def order_periods(column: pd.Series, period_order: object) -> tuple[Labelled, Ti
     return Labelled(str(column.name), np.argsort(by_time)[codes], found[by_time]), Timeline(labels, steps[by_time])
 
 
-def _as_listed(named: str, values: list, period_order: object) -> tuple[list, np.ndarray]:
+def _as_listed(named: str, values: list, period_order: object, noun: str) -> tuple[list, np.ndarray]:
     if isinstance(period_order, str | set | frozenset) or not isinstance(period_order, Iterable):
-        raise DataError(f"period_order={show(period_order)} must be a list of the periods, from first to last.")
+        raise DataError(f"{noun}_order={show(period_order)} must be a list of the {noun}s, from first to last.")
     labels = [label if (place := find_label(label, values)) is None else values[place] for label in period_order]
     repeated = [label for place, label in enumerate(labels) if show(label) in map(show, labels[:place])]
     if repeated:
-        raise DataError(f"period_order lists {show(repeated[0])} more than once. List each period once.")
+        raise DataError(f"{noun}_order lists {show(repeated[0])} more than once. List each {noun} once.")
     steps = [find_label(value, labels) if labels else None for value in values]
     if None in steps:
         absent = [value for value, step in zip(values, steps, strict=True) if step is None]
-        raise DataError(f"{named} holds {listing(absent)}, which period_order leaves out. List every period.")
+        raise DataError(f"{named} holds {listing(absent)}, which {noun}_order leaves out. List every {noun}.")
     return labels, np.array(steps)
 
 

@@ -154,10 +154,12 @@ def number_list(argument: str, given: object) -> np.ndarray:
     return np.unique([float(f"{v:.15g}") if len(f"{v:.15g}") < 10 else float(v) for v in values]) + 0.0
 
 
-def treatment_indicator(column: pd.Series, treated: object) -> tuple[np.ndarray, tuple[object, object]]:
+def treatment_indicator(
+    column: pd.Series, treated: object, argument: str = "treatment"
+) -> tuple[np.ndarray, tuple[object, object]]:
     """Whether each row is treated, and the (treated, untreated) labels. It never guesses which is which."""
-    codes, found = distinct("treatment", column)
-    values, named = found.tolist(), f"treatment={show(column.name)}"
+    codes, found = distinct(argument, column)
+    values, named = found.tolist(), f"{argument}={show(column.name)}"
     if len(values) != 2:
         raise DataError(
             f"{named} holds {counted(len(values), 'distinct value')} ({listing(values)}), but a comparison needs "

@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 from scipy.special import expit
 
+from estimators.core.interpolation import chebyshev_points, chebyshev_weights
 from estimators.core.linalg import independent_columns
 from estimators.pairwise.contrast import Difference, Node
 from estimators.pairwise.estimate import Arms, Estimate, Touching, solve
@@ -144,16 +145,10 @@ class _Model:
     def _interpolate(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each person's weights on some points of the index, and the mean and its slope for each two points."""
         index = self._features @ coefficients[1:]
-        half = max(np.ptp(index) / 2, 1e-3)
-        if self.logistic and half > _WIDEST / 2:
+        if self.logistic and np.ptp(index) > _WIDEST:
             raise SeparationError
-        # The logistic function's nearest poles are pi from the real line, which sets the rate of convergence.
-        count = 3 + int(30 / np.arcsinh(np.pi / half)) if self.logistic else 2
-        angles = np.pi * (np.arange(count) + 0.5) / count
-        points = index.min() + half * (1 + np.cos(angles))
-        gaps = index[:, None] - points
-        basis = (-1.0) ** np.arange(count) * np.sin(angles) / np.where(gaps == 0, 1e-200, gaps)
-        basis /= basis.sum(axis=1, keepdims=True)
+        points = chebyshev_points(index.min(), index.max()) if self.logistic else np.array([1, -1]) * (index.std() or 1)
+        basis = chebyshev_weights(index, points)
         eta = coefficients[0] + points[:, None] - points
         return (basis, expit(eta), expit(eta) * expit(-eta)) if self.logistic else (basis, eta, np.ones_like(eta))
 
