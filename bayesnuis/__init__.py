@@ -12,6 +12,8 @@ from bayesnuis.analyses.stepped_wedge import stepped_wedge
 from bayesnuis.analyses.working_models import stepped_wedge_gee, stepped_wedge_lmm
 from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, FitError
 from bayesnuis.nuisance.settings import Bayes
+from bayesnuis.results.storage import load
+from bayesnuis.tables.reading import read
 
 __version__ = "0.1.0"
 
@@ -24,7 +26,9 @@ __all__ = [
     "Policy",
     "interference",
     "lago",
+    "load",
     "pairwise",
+    "read",
     "simulate",
     "stepped_wedge",
     "stepped_wedge_gee",

@@ -1,6 +1,7 @@
 """The command line: ``bayesnuis run`` and ``bayesnuis demo``."""
 
 import io
+import signal
 import sys
 import tempfile
 import warnings
@@ -19,6 +20,9 @@ from bayesnuis.analyses.plans import ANALYSES, read_plan
 from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, choose, show
 from bayesnuis.results.export import to_csv, to_json
 from bayesnuis.results.lago import LagoResult
+from bayesnuis.results.recommendation import Recommendation
+from bayesnuis.results.report import page
+from bayesnuis.results.result import Result
 from bayesnuis.simulate.trial import SimulatedTrial
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -30,7 +34,7 @@ class Format(StrEnum):
     JSON = "json"
 
 
-_FILES = {"estimates.csv": Format.CSV, "summary.txt": Format.TEXT}
+_FILES = ("estimates.csv", "summary.txt", "report.html", "result.bayesnuis")
 _DEMOS: dict[str, tuple[Callable[..., SimulatedTrial], dict[str, str]]] = {
     "stepped_wedge": (partial(simulate.stepped_wedge, 30), {}),
     "stepped_wedge_lmm": (partial(simulate.stepped_wedge_robust, "B2"), {}),
@@ -59,7 +63,9 @@ def run(
     plan: Annotated[Path, typer.Argument(help="A TOML file that names the analysis and its arguments.")],
     data: Annotated[Path | None, typer.Option(help="A table to use in place of the plan's.")] = None,
     format: Annotated[Format, typer.Option(help="How to print the result.")] = Format.TEXT,
-    out: Annotated[Path | None, typer.Option(help="A folder for estimates.csv and summary.txt.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A folder for the estimates, summary, report and saved result.")
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace files already in that folder.")] = False,
 ) -> None:
     """Run the analysis that a plan describes."""
@@ -78,7 +84,7 @@ def run(
         if advice is not None and format == Format.CSV:
             typer.echo(advice, err=True)
         if out is not None:
-            _write_folder(out, {name: texts[kind] for name, kind in _FILES.items()})
+            _write_folder(out, result, texts, advice)
 
 
 @app.command()
@@ -101,6 +107,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a label the terminal cannot encode is no reason to fail
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that workers and half-written files are cleared
     app(prog_name="bayesnuis")
 
 
@@ -130,13 +137,16 @@ def _check_folder(folder: Path, force: bool) -> None:
             raise DataError(f"{show(str(folder / name))} already exists. Choose another --out, or pass --force.")
 
 
-def _write_folder(folder: Path, texts: dict[str, str]) -> None:
+def _write_folder(folder: Path, result: Result, texts: dict[Format, str], advice: Recommendation | None) -> None:
     """Write everything aside first, so that an interruption leaves no half-written file."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as aside:
-            for name, text in texts.items():
+            for name, text in zip(
+                _FILES, (texts[Format.CSV], texts[Format.TEXT], page(result, None, advice)), strict=False
+            ):
                 Path(aside, name).write_text(text, encoding="utf-8")
+            result.save(Path(aside, _FILES[-1]))
             for name in _FILES:
                 Path(aside, name).replace(folder / name)
     except OSError as error:

@@ -1,15 +1,21 @@
 import io
 import json
 import os
+import re
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from typer.testing import CliRunner
 
 from bayesnuis.cli import app
+from tests.analyses import EXAMPLES
 from tests.trials import analyse, make_trial
 
 DATA = make_trial(seen=0.8)
@@ -72,9 +78,9 @@ def test_nuts_and_pymc_priors_from_a_plan_are_quiet(tmp_path):
 def test_csv_is_tidy_and_warnings_stay_out_of_it(tmp_path):
     plan = write(tmp_path, LINEAR + 'effect = "period"\nmissing = "drop"', DATA.assign(y=DATA.y.mask(DATA.index == 1)))
     done = run("run", plan, "--format", "csv")
-    assert done.stdout == analyse(pd.read_csv(tmp_path / "trial.csv").drop(index=1), effect="period").tidy().to_csv(
-        index=False, lineterminator="\n"
-    )
+    assert done.stdout == analyse(
+        pd.read_csv(tmp_path / "trial.csv", float_precision="round_trip").drop(index=1), effect="period"
+    ).tidy().to_csv(index=False, lineterminator="\n")
     assert done.stderr.startswith("Warning: Dropped 1 of")
 
 
@@ -94,7 +100,12 @@ def test_out_writes_files_and_replaces_them_only_when_forced(tmp_path):
     assert pd.read_csv(out / "estimates.csv")["estimate"][0] == pytest.approx(
         -pd.read_csv(io.StringIO(first))["estimate"][0]
     )
-    assert sorted(path.name for path in out.iterdir()) == ["estimates.csv", "summary.txt"]
+    assert sorted(path.name for path in out.iterdir()) == [
+        "estimates.csv",
+        "report.html",
+        "result.bayesnuis",
+        "summary.txt",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -113,3 +124,41 @@ def test_a_refusal_is_one_message_and_status_two(tmp_path, plan, message):
     done = run("run", write(tmp_path, plan))
     assert (done.exit_code, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
     assert message in done.stderr
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("quotes", ['""', "\u201c\u201d"])
+def test_plans_from_windows_editors_work(tmp_path, encoding, quotes):
+    example = EXAMPLES["stepped_wedge_lmm"]
+    (tmp_path / "new").mkdir()
+    example.data.rename(columns={"y": "r\u00e9sultat"}).to_excel(
+        tmp_path / "new" / "trial.xlsx", sheet_name="All", index=False
+    )
+    keys = example.arguments | {"analysis": example.name, "outcome": "r\u00e9sultat"}
+    lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()]
+    plan = "\r\n".join([*lines, 'data = {path = "new\\trial.xlsx", sheet = "All"}'])
+    (tmp_path / "plan.toml").write_bytes(re.sub(r'"(.*?)"', lambda m: m[1].join(quotes), plan).encode(encoding))
+    done = CliRunner().invoke(app, ["run", str(tmp_path / "plan.toml"), "--format", "csv"])
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(done.stdout))["estimate"], example.run().tidy()["estimate"])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the process table")
+@pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_run_leaves_no_file_and_no_worker(tmp_path, sign):
+    example = EXAMPLES["stepped_wedge"]
+    example.data.to_csv(tmp_path / "trial.csv")
+    keys = example.arguments | {"analysis": example.name, "data": "trial.csv", "repeats": 5000, "n_jobs": 2}
+    (tmp_path / "plan.toml").write_text("\n".join(f"{key} = {json.dumps(value)}" for key, value in keys.items()))
+    start = "import signal; signal.signal(2, signal.default_int_handler); from bayesnuis.cli import main; main()"
+    command = [sys.executable, "-c", start, "run", "plan.toml", "--out", "out"]
+    process = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True)
+    parent, children = psutil.Process(process.pid), []
+    while sum("LokyProcess" in " ".join(child.cmdline()) for child in children) < 2:
+        assert process.poll() is None
+        time.sleep(0.2)
+        children = parent.children()
+    time.sleep(0.5)
+    process.send_signal(sign)
+    assert "cli.py" not in process.communicate(timeout=120)[1]
+    assert (process.returncode, (tmp_path / "out").exists()) == (130, False)
+    assert all(child.status() == psutil.STATUS_ZOMBIE for child in psutil.wait_procs(children, timeout=5)[1])

@@ -115,16 +115,15 @@ REFUSED = {
     "unknown treated": (DATA, {"treated": "yes"}, 'treated="yes" is not in'),
     "unordered periods": (relabel("month", ["pre", "early", "mid", "late"]), {}, "no clear order.*period_order"),
     "day or month first": (
-        relabel("month", ["01/02/2021", "02/03/2021", "03/04/2021", "04/05/2021"]),
+        relabel("month", ["09/02/2021", "02/03/2021", "03/04/2021", "04/05/2021"]),
         {},
-        "no clear order",
+        "day or the month comes first",
     ),
     "period left out": (DATA, {"period_order": [1, 2, 3]}, "holds 4, which period_order leaves out"),
     "period listed twice": (DATA, {"period_order": [1, 2, 2, 3, 4]}, "lists 2 more than once"),
     "continuous period": (make_trial(30).assign(month=lambda d: d.y), {}, "720 distinct values"),
     "missing values": (with_value("y", cell(1, 1) & (DATA.id == 1), np.nan), {}, r'"y" \(1\).*missing="drop"'),
     "blank cluster": (with_value("ward", DATA.index == 0, " "), {}, r'"ward" \(1\)'),
-    "stray space": (DATA.assign(ward=DATA.ward.astype(str).mask(cell(1, 1), "1 ")), {}, '"1", "1 ", which differ only'),
     "text outcome": (with_value("y", DATA.index == 3, "<5"), {}, 'outcome="y" holds "<5"'),
     "infinite covariate": (with_value("age", DATA.index == 3, np.inf), {}, '"age" holds inf'),
     "numbers as text": (

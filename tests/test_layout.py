@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-FLOORS = ["cli", "simulate", "analyses", "results", "nuisance", "tables", "progress", "notes", "errors"]
+FLOORS = ["cli", "simulate", "analyses", "results", "nuisance", "tables", "work", "notes", "errors"]
 
 
 def imports(package):

@@ -129,7 +129,7 @@ def test_the_ensemble_turns_to_trees_when_the_bayesian_model_is_wrong():
 
 
 def test_a_model_that_hurts_is_reported():
-    with pytest.warns(bn.BayesnuisWarning, match="worse than the period means"):
+    with pytest.warns(bn.BayesnuisWarning, match="worse than simple means"):
         analyse(DATA.assign(age=np.arange(len(DATA)) * 7919 % 101), nuisance=RandomForestRegressor(1))
 
 

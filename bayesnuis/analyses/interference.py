@@ -1,6 +1,7 @@
 """``bn.interference``: risks and effects of treatment policies, when people affect their neighbours."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from bayesnuis.analyses import policy_checks
 from bayesnuis.analyses.options import Options, require_both_arms
 from bayesnuis.analyses.policies import Family, read_policies
 from bayesnuis.analyses.policy_sums import policy_sums
+from bayesnuis.analyses.refit import refittable
 from bayesnuis.analyses.threads import one_thread
 from bayesnuis.errors import DataError, choose, counted, listing, plain, show, suggestion
 from bayesnuis.notes import Notes
@@ -17,14 +19,17 @@ from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.curves import SurvivalTask
 from bayesnuis.nuisance.interface import Learner, Task
 from bayesnuis.nuisance.lifelines_curves import PRESETS
+from bayesnuis.results.deferred import Deferred
 from bayesnuis.results.interference import CORRECTIONS, InterferenceResult, PolicyEstimates, policy_rows
-from bayesnuis.results.nuisances import Nuisances
+from bayesnuis.results.nuisances import Nuisances, variance_ratio
 from bayesnuis.tables.cohort import Cohort, encode_cohort
 from bayesnuis.tables.periods import is_number
 from bayesnuis.tables.reading import as_frame
 from estimators.interference.allocation import FactualLaw
+from estimators.interference.risks import Contributions
 
 _MODELS = ("bayes", "ensemble")
+_POOR = "That can bias the estimates. Check its priors and covariates, and see plot_diagnostics()."
 _POLICIES = {
     "type_b": "everyone is treated independently with that probability",
     "cips": "everyone is treated independently, with their own odds multiplied by that",
@@ -32,6 +37,7 @@ _POLICIES = {
 }
 
 
+@refittable
 def interference(
     data: Any,
     *,
@@ -140,7 +146,7 @@ def interference(
     splits = options.make_folds(cohort.table.frame, cohort.cluster, coverage, None, notes)
     require_both_arms(splits, cohort.treated, options.folds, "Each must be found in more than one fold.")
 
-    fitted = {name: options.cross_fit(learner, splits, notes) for name, learner in learners.items()}
+    fitted = {name: options.cross_fit(learner, splits, notes, _POOR) for name, learner in learners.items()}
     with one_thread():
         sums = policy_sums(cohort, families, fitted, max(censoring_floor, 1e-12), options.progress, notes)
     weights = policy_checks.weight_table(families, sums)
@@ -153,8 +159,8 @@ def interference(
     estimates = PolicyEstimates(rows, sums.parts, bool(bounded), cohort.binary, cohort.failed is not None)
     return InterferenceResult(
         _variance=estimates.variance(small_sample),
-        _revary=estimates.variance,
-        _nuisances=Nuisances(cohort.table, fitted),
+        _revary=Deferred(estimates.variance),
+        _nuisances=Nuisances(cohort.table, fitted, gain=Deferred.of(_gain(estimates, sums.weighted, small_sample))),
         _notes=tuple(notes.texts),
         _estimates=estimates,
         _weights=weights,
@@ -162,6 +168,12 @@ def interference(
         _facts=_design_facts(cohort, families) | _method_facts(cohort, fitted, options, bool(bounded)),
         seed=options.seed,
     )
+
+
+def _gain(estimates: PolicyEstimates, weighted: np.ndarray, small_sample: str) -> float:
+    """The variance relative to weighting alone, with no outcome model."""
+    alone = replace(estimates, parts=Contributions(0 * weighted, weighted, estimates.parts.weight), bounded=True)
+    return variance_ratio(*(own.variance(small_sample).inference.std_error for own in (estimates, alone)))
 
 
 def _check_settings(bounded: object, floor: Any) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesnuis.analyses import lago_checks
 from bayesnuis.analyses.options import Options
+from bayesnuis.analyses.refit import refittable
 from bayesnuis.analyses.threads import one_thread
 from bayesnuis.errors import DataError, FitError, choose, counted, listing, show
 from bayesnuis.notes import Notes
@@ -17,6 +18,7 @@ from bayesnuis.nuisance.choice import Choice, read_nuisance
 from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.interface import Task
 from bayesnuis.nuisance.prognostic import ScoreLearner
+from bayesnuis.results.deferred import Deferred
 from bayesnuis.results.lago import LagoResult, LagoVariance
 from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.response import Response
@@ -37,6 +39,7 @@ _LINKS = {
 _SCALES = {"identity": "mean", "logit": "log odds of", "log": "log of the mean of"}
 
 
+@refittable
 def lago(
     data: Any,
     *,
@@ -161,7 +164,7 @@ def lago(
     part = values[:, len(trial.terms) :] @ model.fit.coefficients[len(trial.terms) : values.shape[1]]
     return LagoResult(
         _variance=model.variance(small_sample),
-        _revary=model.variance,
+        _revary=Deferred(model.variance, ("auto", *POWERS)),
         _nuisances=Nuisances(trial.table, fitted, part),
         _notes=tuple(notes.texts),
         _response=Response.of(whole, trial, family, population, extreme, centres, linear=choice.name == "linear"),

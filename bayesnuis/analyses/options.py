@@ -7,10 +7,14 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, listing, show, whole_number
 from bayesnuis.notes import Notes
-from bayesnuis.nuisance.crossfit import CrossFit, cross_fit
+from bayesnuis.nuisance.crossfit import POOR_FIT, CrossFit, cross_fit
 from bayesnuis.nuisance.interface import Learner
 from bayesnuis.tables.folds import Folds, given_folds, random_folds
 from bayesnuis.tables.labels import Labelled
+
+_RANDOMISED = (
+    'The estimates are still valid, but weaker priors, fewer covariates or nuisance="none" may be more precise.'
+)
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class Options:
         splits = f", averaged over {self.repeats} splits" if self.repeats > 1 else ""
         return f"{how}{splits} (seed {self.seed})"
 
-    def cross_fit(self, learner: Learner, folds: Folds, notes: Notes) -> CrossFit:
+    def cross_fit(self, learner: Learner, folds: Folds, notes: Notes, remedy: str = _RANDOMISED) -> CrossFit:
         """Run the loop, and pass on what its fits have to say."""
         fitted = cross_fit(learner, folds, self.seed, self.n_jobs, self.progress)
         reports = [
@@ -67,6 +71,11 @@ class Options:
             notes.warn(
                 f"The {learner.task.role} model had trouble in fold "
                 f"{listing(dict.fromkeys(label for label, _ in troubled))}: {troubled[0][1]}. See diagnostics()."
+            )
+        if (explained := fitted.explained()) < POOR_FIT:
+            notes.warn(
+                f"The {learner.task.role} model predicts held-out data worse than simple means do (R-squared "
+                f"{explained:.2f}). {remedy}"
             )
         return fitted
 

@@ -9,13 +9,14 @@ import pandas as pd
 from bayesnuis.analyses.options import Options, require_both_arms
 from bayesnuis.errors import DataError, FitError
 from bayesnuis.notes import Notes
-from bayesnuis.nuisance.chain import ChainLearner, JointTask
+from bayesnuis.nuisance.chain import ChainLearner
 from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.crossfit import CrossFit, failing_as
+from bayesnuis.nuisance.outcomes import JointLearner, JointTask, OwnJoint
 from bayesnuis.nuisance.pair_learner import PairLearner, PairTask
-from bayesnuis.progress import track
 from bayesnuis.tables.folds import PairedFolds
 from bayesnuis.tables.parallel import ParallelTrial
+from bayesnuis.work import track
 from estimators.pairwise.contrast import Difference
 from estimators.pairwise.estimate import Touching, from_draws, from_list
 from estimators.pairwise.totals import against
@@ -33,8 +34,8 @@ def predict_scores(
     shared: dict[str, Any] = {"name": str(contrast.columns[0]), "layout": "arms", "treatment": arm}
     shared |= {"covariates": trial.covariates, "cluster": trial.cluster}
     folds = options.make_folds(trial.table.frame, trial.cluster, arms.treated, "arm", notes)
-    learner: ChainLearner | PairLearner
-    if choice.name == "estimator":
+    learner: JointLearner | PairLearner
+    if hasattr(choice.settings, "fit"):
         if sum(len(group) ** 2 for group in groups) > _MAX_CLUSTER_PAIRS:
             raise DataError(
                 f"With {len(arms.sizes):,} clusters, a learner of pairs would predict over {_MAX_CLUSTER_PAIRS:,} "
@@ -48,7 +49,10 @@ def predict_scores(
         events = {contrast.columns.index(k): contrast.columns.index(v) for k, v in contrast.events.items()}
         names, mean_only = tuple(map(str, contrast.columns)), isinstance(contrast.node, Difference)
         joint = JointTask(**shared, outcome=trial.values.T, names=names, events=events, mean_only=mean_only)
-        learner = ChainLearner(choice.settings, joint, stack=choice.name == "ensemble")
+        own = choice.name == "estimator"
+        learner = (
+            OwnJoint(choice.settings, joint) if own else ChainLearner(choice.settings, joint, choice.name == "ensemble")
+        )
 
     fitted = options.cross_fit(learner, folds, notes)
     predict = _from_pairs if isinstance(learner, PairLearner) else _from_people
@@ -63,9 +67,9 @@ def predict_scores(
 
 def _from_people(trial: ParallelTrial, fitted: CrossFit, repeat: int, groups: Sequence[np.ndarray]) -> list[Touching]:
     learner, arms = fitted.learner, trial.arms
-    assert isinstance(learner, ChainLearner)
+    assert isinstance(learner, JointLearner)
     pairs = sum(int(arms.sizes[group].sum()) ** 2 for group in groups)
-    count = 1 if learner.task.mean_only else int(np.clip(_COMPARISONS // pairs, _LEAST_DRAWS, _DRAWS))
+    count = 1 if learner.exact_means else int(np.clip(_COMPARISONS // pairs, _LEAST_DRAWS, _DRAWS))
     draws = np.empty((2, len(trial.values), count, trial.values.shape[1]))
     for fold, fit in enumerate(fitted.fits[repeat]):
         held = fitted.folds.held_out(repeat, fold)

@@ -9,16 +9,18 @@ from scipy import stats
 
 from bayesnuis.analyses.options import Options
 from bayesnuis.analyses.pair_predictions import predict_scores
+from bayesnuis.analyses.refit import refittable
 from bayesnuis.analyses.threads import one_thread
 from bayesnuis.errors import DataError, FitError, choose, counted, listing, plain, show, whole_number
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice, read_nuisance
-from bayesnuis.progress import track
+from bayesnuis.results.deferred import Deferred
 from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.pairwise import PairwiseResult
 from bayesnuis.results.result import Variance
 from bayesnuis.tables.parallel import ParallelTrial, encode_parallel
 from bayesnuis.tables.periods import is_number
+from bayesnuis.work import track
 from estimators.core.folds import balanced_folds
 from estimators.core.inference import Inference
 from estimators.pairwise.contrast import Difference
@@ -31,6 +33,7 @@ _SEPARATION = (
 )
 
 
+@refittable
 def pairwise(
     data: Any,
     *,
@@ -147,7 +150,7 @@ def pairwise(
         adjustment = f"For {names}, by {model.describe()}, {options.describe(model.folds)}."
     return PairwiseResult(
         _variance=variance(small_sample),
-        _revary=variance,
+        _revary=Deferred(variance, _CORRECTIONS),
         _nuisances=Nuisances(trial.table, fitted),
         _notes=tuple(notes.texts),
         _breakdown=None if difference else _breakdown(trial, breakdown),

@@ -10,7 +10,8 @@ import pandas as pd
 from bayesnuis.errors import DataError, choose, listing, show, suggestion
 from bayesnuis.notes import Notes
 from bayesnuis.tables.cohort import Cohort
-from bayesnuis.tables.table import number_list, take_rows
+from bayesnuis.tables.columns import number_list
+from bayesnuis.tables.table import take_rows
 from estimators.interference.allocation import FactualLaw
 from estimators.interference.policies import PolicyTerms, cips, independent, tpb, type_b
 

@@ -15,11 +15,11 @@ from bayesnuis.nuisance.crossfit import CrossFit, failing_as
 from bayesnuis.nuisance.curves import Curve
 from bayesnuis.nuisance.interface import Fit
 from bayesnuis.nuisance.propensity import PropensityLearner
-from bayesnuis.progress import track
 from bayesnuis.tables.cohort import Cohort
+from bayesnuis.work import track
 from estimators.interference.allocation import FactualLaw, conditional_log_odds
 from estimators.interference.censoring import hazards_from, pseudo_outcomes, restricted_means
-from estimators.interference.risks import Contributions, contributions
+from estimators.interference.risks import Contributions, contributions, person_weights
 
 _ENTRIES = 2**21  # in the largest array of one step
 _SHARES = 21  # in larger clusters the outcome model is interpolated between this many shares treated
@@ -35,6 +35,8 @@ class Sums:
     ----------
     parts : Contributions, of shape (clusters, policy values, 3, columns)
         The columns are the times and then their restricted means, or the one uncensored outcome.
+    weighted : ndarray
+        The weighted outcomes, which are the residuals when there is no outcome model.
     spread : ndarray of shape (clusters, 2)
         From `FactualLaw.spread_of_totals`.
     floored : float
@@ -42,6 +44,7 @@ class Sums:
     """
 
     parts: Contributions
+    weighted: np.ndarray
     spread: np.ndarray
     floored: float
 
@@ -58,7 +61,7 @@ def policy_sums(
     columns = 1 if cohort.failed is None else 2 * len(cohort.times)
     shape = (len(cohort.sizes), len(settings), 3, columns)
     predicted, residual, weight = np.zeros(shape), np.zeros(shape), np.zeros((*shape[:3], 1))
-    spread, floored = np.zeros((shape[0], 2)), 0.0
+    weighted, spread, floored = np.zeros(shape), np.zeros((shape[0], 2)), 0.0
     repeats, batches = next(iter(fitted.values())).folds.repeats, list(_batches(cohort, columns))
     for split in (_Split(cohort, fitted, repeat) for repeat in range(repeats)):
         outcomes, count = split.outcomes(floor)
@@ -73,6 +76,8 @@ def policy_sums(
                     with np.errstate(over="ignore", invalid="ignore"):
                         terms = family.terms(value, cohort, rows, factual, notes)
                         own = contributions(terms, log_factual, treated, risks, outcomes[:, block][rows])
+                        alone = person_weights(terms, log_factual, treated) @ outcomes[:, block][rows]
+                    weighted[clusters, place, :, block] += alone / repeats
                     predicted[clusters, place, :, block] += own.predicted / repeats
                     residual[clusters, place, :, block] += own.residual / repeats
                     weight[clusters, place] += own.weight[..., :1] / repeats * (block.start == 0)
@@ -81,7 +86,7 @@ def policy_sums(
             "The propensity model makes some cluster's treatments all but impossible, so its weight overflows. "
             "Check the propensity, and look for a covariate that decides treatment."
         )
-    return Sums(Contributions(predicted, residual, np.broadcast_to(weight, shape)), spread, floored)
+    return Sums(Contributions(predicted, residual, np.broadcast_to(weight, shape)), weighted, spread, floored)
 
 
 def _blocks(count: int, size: int) -> list[slice]:

@@ -7,23 +7,27 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.analyses.options import Options
+from bayesnuis.analyses.refit import refittable
 from bayesnuis.analyses.threads import one_thread
-from bayesnuis.analyses.wedge_checks import CORRECTIONS, check_support, choose_bases
+from bayesnuis.analyses.wedge_checks import CORRECTIONS, affordable_corrections, check_support, choose_bases
 from bayesnuis.errors import FitError, choose, listing
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice, read_nuisance
 from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.interface import Task
-from bayesnuis.progress import track
+from bayesnuis.results.deferred import Deferred
 from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.result import Variance
 from bayesnuis.results.stepped_wedge import SteppedWedgeResult
+from bayesnuis.results.wedge import Wedge
 from bayesnuis.tables.trial import Trial, encode_trial
+from bayesnuis.work import track
 from estimators.core.linalg import SingularError
 from estimators.stepped_wedge.deletion import affordable
 from estimators.stepped_wedge.estimate import Estimator
 
 
+@refittable
 def stepped_wedge(
     data: Any,
     *,
@@ -144,17 +148,13 @@ def stepped_wedge(
         return Variance.of(inference, correction, name, support.caveats(inference, correction), qif=len(bases) > 1)
 
     nuisances = Nuisances(trial.table, {"outcome": fitted} if fitted else {}, estimator.fitted)
-    if fitted is not None and (explained := fitted.explained()) < -0.1:
-        notes.warn(
-            f"The nuisance model predicts new clusters worse than the period means do (R-squared {explained:.2f}). "
-            'The estimate is still valid, but nuisance="linear" or "none" may be more precise.'
-        )
+    revary = Deferred(variance, affordable_corrections(feasible))
     return SteppedWedgeResult(
-        _variance=variance(small_sample),
-        _revary=variance,
+        _variance=revary(small_sample),
+        _revary=revary,
         _nuisances=nuisances,
         _notes=tuple(notes.texts),
-        _trial=trial,
+        _wedge=Wedge.of(trial),
         _method={"Adjustment": _adjustment_text(choice, trial, fitted, options), "Correlation": correlation_text},
         seed=options.seed,
         correlation=bases,

@@ -77,6 +77,11 @@ class Support:
         return f"{effects[0].upper()}{effects[1:]} {verb} on one cluster ({listing(labels, most=5)})"
 
 
+def affordable_corrections(jackknife: bool) -> tuple[str, ...]:
+    """Those to work out when a result is saved."""
+    return tuple(name for name in CORRECTIONS if jackknife or name != "jackknife")
+
+
 def check_support(trial: Trial, slopes: np.ndarray) -> Support:
     """Refuse effects that the design, or covariates with a slope in each period, leave unidentified."""
     adjustment = Adjustment(trial.design, np.zeros(len(trial.outcome)), slopes)

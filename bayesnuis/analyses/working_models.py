@@ -5,18 +5,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesnuis.analyses import model_checks
 from bayesnuis.analyses.options import read_progress
 from bayesnuis.analyses.threads import one_thread
-from bayesnuis.analyses.wedge_checks import CORRECTIONS, Support
+from bayesnuis.analyses.wedge_checks import CORRECTIONS, Support, affordable_corrections
 from bayesnuis.errors import FitError, choose, listing, show, whole_number
 from bayesnuis.notes import Notes
-from bayesnuis.progress import track
+from bayesnuis.results.deferred import Deferred
 from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.result import Variance
+from bayesnuis.results.wedge import Wedge
 from bayesnuis.results.working_models import GeeResult, MixedModelResult
 from bayesnuis.tables.trial import Trial, encode_trial
+from bayesnuis.work import track
 from estimators.core.linalg import SingularError
 from estimators.stepped_wedge import gee, mixed
 from estimators.stepped_wedge.marginal import Marginal
@@ -88,7 +91,13 @@ def stepped_wedge_lmm(
 
         text = f"Linear mixed model by maximum likelihood, with {correlation} correlation"
         shared = settings.result_fields(trial, fit, support, text, correlation, notes)
-    return MixedModelResult(**shared, _log_likelihood_of=log_likelihood)
+    simpler = {"constant": (), "saturated": ("constant", "duration", "period")}.get(effect, ("constant",))
+    return MixedModelResult(
+        **shared,
+        log_likelihood=fit.log_likelihood,
+        _components=dict(fit.components),
+        _log_likelihood_of=Deferred(log_likelihood, simpler),
+    )
 
 
 def stepped_wedge_gee(
@@ -164,7 +173,7 @@ def stepped_wedge_gee(
             )
         text = f"{family.capitalize()} GEE with the {fit.link.name} link and {correlation} working correlation"
         shared = settings.result_fields(trial, fit, support, text, correlation, notes)
-    return GeeResult(**shared)
+    return GeeResult(**shared, _working=(fit.working.between, fit.working.cell))
 
 
 @dataclass(frozen=True)
@@ -216,18 +225,38 @@ class _Settings:
         if len(marginal.means):
             text += " Means are standardised over all rows (g-computation)."
         fitted = fit.link.mean(fit.model.predictor(fit.coefficients))
+        revary = Deferred(variance, affordable_corrections(marginal.jackknife_affordable))
         return {
-            "_variance": variance(self.small_sample),
-            "_revary": variance,
+            "_variance": revary(self.small_sample),
+            "_revary": revary,
             "_nuisances": Nuisances(trial.table, {}, fitted),
             "_notes": tuple(notes.texts),
-            "_trial": trial,
+            "_wedge": Wedge.of(trial),
             "_method": {"Model": text},
-            "_marginal": marginal,
+            "_coefficients": Deferred(
+                lambda name: _coefficients(trial, marginal, revary(name).correction), revary.keys
+            ),
+            "_model_based": Deferred(
+                lambda _: replace(marginal.model_based().contrast(marginal.jacobian), estimate=marginal.effects), ("",)
+            ),
             "seed": self.seed,
             "scale": self.scale,
             "correlation": (correlation,),
         }
+
+
+def _coefficients(trial: Trial, marginal: Marginal, correction: str) -> pd.DataFrame:
+    model = marginal.fit.model
+    original = np.eye(model.size)  # undoes the standardising of the covariates
+    original[model.slopes, model.slopes] /= model.spread
+    original[: model.effects.start, model.slopes] = -model.centre / model.spread
+    robust, assumed = (
+        own.contrast(original) for own in (marginal.coefficient_inference(correction), marginal.model_based())
+    )
+    periods = [f"{trial.period.name}={text}" for text in trial.period.texts(np.arange(len(trial.period)))]
+    effects = [trial.treatment_name + ("" if n == "effect" else f", {n}") for n in trial.effect_names()]
+    columns = {"term": [*periods, *effects, *trial.covariates.names], "estimate": robust.estimate}
+    return pd.DataFrame(columns | {"std_error": robust.std_error, "model_std_error": assumed.std_error})
 
 
 def _require_defined(trial: Trial, marginal: Marginal, scale: str) -> None:

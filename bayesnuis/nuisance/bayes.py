@@ -1,7 +1,6 @@
 """The Bayesian model of a continuous, binary or count outcome."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from bayesnuis.nuisance.families import family_of
 from bayesnuis.nuisance.hierarchy import Hierarchy
 from bayesnuis.nuisance.interface import Fit, Task
 from bayesnuis.nuisance.posterior import Posterior
-from bayesnuis.nuisance.pymc_model import Part, build_model, build_trace
+from bayesnuis.nuisance.pymc_model import FromParts, Part
 from bayesnuis.nuisance.regression import Regression
 from bayesnuis.nuisance.settings import Bayes
 
@@ -25,7 +24,7 @@ class State:
     limits: tuple[float, float]
 
 
-class BayesLearner:
+class BayesLearner(FromParts):
     """`Bayes` bound to a task."""
 
     def __init__(self, settings: Bayes, task: Task) -> None:
@@ -50,12 +49,6 @@ class BayesLearner:
         mean = state.spread * state.posterior.mixture.predict(state.family, matrix, state.offset)
         # A spline at an outlying covariate can run far past anything observed, and would swamp the estimate.
         return np.clip(mean, *state.limits)
-
-    def model(self, fit: Fit, train: np.ndarray) -> Any:
-        return build_model(self.parts(fit, train))
-
-    def posterior(self, fit: Fit, train: np.ndarray) -> Any:
-        return build_trace(self.parts(fit, train))
 
     def parts(self, fit: Fit, train: np.ndarray) -> list[Part]:
         return [Part("", self.hierarchy(train), self.regression.labels(train), fit.state.posterior)]

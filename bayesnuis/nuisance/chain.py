@@ -6,54 +6,22 @@ Whether an outcome is missing is itself a link. So a draw looks like a row of th
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from bayesnuis.errors import DataError, show
 from bayesnuis.nuisance import margins
 from bayesnuis.nuisance.families import family_of
-from bayesnuis.nuisance.interface import Diagnostics, Fit, Task, explained
-from bayesnuis.nuisance.pymc_model import Part, build_model, build_trace
+from bayesnuis.nuisance.interface import Diagnostics, Fit, Task
+from bayesnuis.nuisance.outcomes import JointLearner, JointTask
+from bayesnuis.nuisance.pymc_model import FromParts, Part
 from bayesnuis.nuisance.regression import Regression
 from bayesnuis.nuisance.settings import Bayes
 
 _MOST_LEVELS, _MOST_LEVELS_ASKED = 10, 50
 _LEAST_MISSING = 5
-_DRAWS_FOR_MEANS = 50
 _WORDS = {"Continuous": "normal scores", "Mean": "mean", "Count": "negative binomial", "Censored": "hazards"}
-
-
-@dataclass(frozen=True, kw_only=True)
-class JointTask(Task):
-    """``outcome`` has shape (people, columns), with NaN where missing. The one regressor is the arm, as 1/2 or -1/2.
-
-    ``events`` maps each column of censored times to its column of events.
-    """
-
-    names: tuple[str, ...]
-    events: dict[int, int]
-    mean_only: bool = False
-
-    def own_arm(self, predictions: np.ndarray) -> np.ndarray:
-        """From predictions of shape (people, treated and control, columns)."""
-        return np.where(self.observed > 0, predictions[:, 0], predictions[:, 1])
-
-    def columns(self, predictions: np.ndarray) -> dict[str, np.ndarray]:
-        result = {"prediction": self.own_arm(predictions)[:, 0]}
-        for column, name in enumerate(self.names):
-            result |= {f"{name}_if_{arm}": predictions[:, k, column] for k, arm in enumerate(("treated", "control"))}
-        return result
-
-    def explained(self, predictions: np.ndarray, rows: np.ndarray) -> float:
-        """The mean over the outcomes of R-squared within the arms."""
-        arm, inside, values = (self.observed[:, 0] > 0).astype(np.intp), np.isin(np.arange(len(self.outcome)), rows), []
-        for outcome, predicted in zip(self.outcome.T, self.own_arm(predictions).T, strict=True):
-            seen = ~np.isnan(outcome)
-            values.append(explained(outcome[seen], predicted[seen], arm[seen], inside[seen]))
-        return float(pd.Series(values).mean())
 
 
 @dataclass(frozen=True)
@@ -75,11 +43,11 @@ class _Link:
         return result
 
 
-class ChainLearner:
+class ChainLearner(FromParts, JointLearner):
     """`Bayes` bound to a `JointTask`. With ``stack``, each link's mean is an ensemble's."""
 
     def __init__(self, settings: Bayes, task: JointTask, stack: bool) -> None:
-        self.task, self._settings, self._stack = task, settings, stack
+        self.task, self._settings, self._stack, self.exact_means = task, settings, stack, task.mean_only
         self._terms = Regression(settings, task).terms
         self._families = [settings._family_of(name, task.names) for name in task.names]
         for columns in self._variables():
@@ -106,7 +74,6 @@ class ChainLearner:
         return Fit((links, int(rng.integers(2**31))), self._describe(links), diagnostics)
 
     def draws(self, fit: Fit, rows: np.ndarray, count: int) -> np.ndarray:
-        """Of shape (treated and control, columns, draws, people), with separate noise for the two arms."""
         (links, seed), result = fit.state, np.zeros((2, len(self.task.names), len(rows), count))
         rng = np.random.default_rng(seed)
         for arm, own in zip((0.5, -0.5), result, strict=True):
@@ -116,18 +83,6 @@ class ChainLearner:
                 own[link.columns] += np.where(values, np.nan, 0) if link.gap else values
                 regressors += link.regressors(values if link.gap else own[link.columns])
         return result.swapaxes(2, 3)
-
-    def predict(self, fit: Fit, rows: np.ndarray, treatment: np.ndarray | None = None) -> np.ndarray:
-        """The mean of each outcome where it is not missing, of shape (people, treated and control, columns)."""
-        draws = self.draws(fit, rows, 1 if self.task.mean_only else _DRAWS_FOR_MEANS)
-        seen = (~np.isnan(draws)).sum(axis=2)
-        return np.moveaxis(np.nansum(draws, axis=2) / np.maximum(seen, 1), -1, 0)
-
-    def model(self, fit: Fit, train: np.ndarray) -> Any:
-        return build_model(self.parts(fit, train))
-
-    def posterior(self, fit: Fit, train: np.ndarray) -> Any:
-        return build_trace(self.parts(fit, train))
 
     def parts(self, fit: Fit, train: np.ndarray) -> list[Part]:
         """With more than one link, each one's variables start with its name."""

@@ -11,6 +11,7 @@ from bayesnuis.nuisance.hazards import BayesHazard, EnsembleHazard, ScikitHazard
 from bayesnuis.nuisance.interface import Learner, Task
 from bayesnuis.nuisance.learners import EnsembleLearner, ScikitLearner
 from bayesnuis.nuisance.lifelines_curves import PRESETS, LifelinesCurve, is_fitter
+from bayesnuis.nuisance.own_model import check_builder
 from bayesnuis.nuisance.propensity import PropensityLearner
 from bayesnuis.nuisance.settings import Bayes
 
@@ -21,7 +22,7 @@ NAMES = ("bayes", "none", "linear", "ensemble")
 class Choice:
     """A name that the analysis offers, or "estimator" or "lifelines".
 
-    ``settings`` is a `Bayes`, the user's estimator or fitter, the name of a lifelines preset, or None.
+    ``settings`` is a `Bayes`, the user's estimator, fitter or model builder, the name of a lifelines preset, or None.
     """
 
     name: str
@@ -61,6 +62,9 @@ def read_nuisance(given: object, names: Sequence[str] = NAMES, argument: str = "
             )
         return Choice("lifelines", given)
     if hasattr(given, "fit") and hasattr(given, "predict"):
+        return Choice("estimator", given)
+    if callable(given) or hasattr(given, "free_RVs"):
+        check_builder(given, argument)
         return Choice("estimator", given)
     settings: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"model": given}
     name = choose(argument, settings.pop("model", "bayes"), names)

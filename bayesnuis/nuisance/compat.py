@@ -42,14 +42,15 @@ def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     return weights / weights.sum(), float(k)
 
 
-def chain_diagnostics(draws: np.ndarray) -> tuple[float, float]:
-    """The worst R-hat and the least bulk ESS among draws of shape (chains, draws, variables)."""
+def chain_diagnostics(draws: np.ndarray) -> tuple[float, float, float]:
+    """The worst R-hat, and the least bulk and tail ESS, among draws of shape (chains, draws, variables)."""
     arviz = load("arviz")
     variables = np.moveaxis(draws, -1, 0)
     with quiet():
         return (
             float(np.max([arviz.rhat(variable) for variable in variables])),
             float(np.min([arviz.ess(variable) for variable in variables])),
+            float(np.min([arviz.ess(variable, method="tail", prob=(0.05, 0.95)) for variable in variables])),
         )
 
 
@@ -65,3 +66,16 @@ def container(
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **labels)
         return arviz.from_dict(dict(groups), **labels)
+
+
+def group_names(trace: Any) -> list[str]:
+    return list(trace.groups() if callable(trace.groups) else trace.children)
+
+
+def add_groups(trace: Any, source: Any, names: Sequence[str]) -> None:
+    """Copy those of these groups that ``source`` has."""
+    for name in (name for name in names if name in group_names(source)):
+        if callable(trace.groups):
+            trace.add_groups({name: source[name]})
+        else:
+            trace[name] = source[name]

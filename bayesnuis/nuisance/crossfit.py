@@ -3,16 +3,17 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from bayesnuis.errors import BayesnuisError, FitError, show
 from bayesnuis.nuisance.interface import Fit, Learner
-from bayesnuis.progress import track
 from bayesnuis.tables.folds import Folds
+from bayesnuis.work import spread
 
+POOR_FIT = -0.1  # held-out R-squared
 _REMEDY = "Check the covariates, or choose a simpler model."
 
 
@@ -40,11 +41,9 @@ def cross_fit(learner: Learner, folds: Folds, seed: int, n_jobs: int = 1, progre
     """Fit once per fold and repeat. Each fit has its own random stream, so ``n_jobs`` changes nothing."""
     count = len(folds.labels)
     jobs = [(repeat, fold) for repeat in range(folds.repeats) for fold in range(count)]
-    results = Parallel(n_jobs=n_jobs, return_as="generator")(
-        delayed(_fit_and_predict)(learner, folds, repeat, fold, seed) for repeat, fold in jobs
-    )
+    tasks = [partial(_fit_and_predict, learner, folds, repeat, fold, seed) for repeat, fold in jobs]
     predictions, fits = np.empty(0), list[Fit]()
-    tracked = track(results, len(jobs), f"Fitting the {learner.task.role} model", progress)
+    tracked = spread(tasks, n_jobs, f"Fitting the {learner.task.role} model", progress)
     for (fit, values), (repeat, fold) in zip(tracked, jobs, strict=True):
         if not fits:
             predictions = np.empty((*folds.of_rows.shape, *values.shape[1:]))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesnuis.errors import plain
-from bayesnuis.nuisance.interface import Fit, Task, explained
+from bayesnuis.nuisance.interface import Draws, Fit, Judged, Task
 
 CERTAIN = 40.0  # a cumulative hazard that leaves no survival in double precision
 _INTERVALS, _PER_INTERVAL = 6, 20
@@ -87,15 +87,16 @@ class SurvivalTask(Task):
         risks = {f"risk_at_{time}": 1 - values for time, values in survival.items()}
         return {"prediction": list(risks.values())[-1]} | risks
 
-    def explained(self, predictions: np.ndarray, rows: np.ndarray) -> float:
-        """R-squared for being a case by the next checkpoint, among those still followed."""
+    def judged(self, predictions: np.ndarray) -> list[Judged]:
+        """Being a case by the next checkpoint, among those still followed."""
         survival = predictions[:, len(self.times) :]
         earlier = np.column_stack([np.ones(len(survival)), survival[:, :-1]])
         time, ends = self.outcome[:, None], self.checkpoints
         case = self.cases[:, None] & (time <= ends)
         person, cell = np.nonzero((time > np.append(-1, ends[:-1])) & (case | (time >= ends)))
         chance = 1 - survival / np.maximum(earlier, 1e-12)
-        return explained(case[person, cell].astype(float), chance[person, cell], cell, np.isin(person, rows))
+        name = f"{'censoring' if self.censoring else 'event'} in an interval"
+        return [Judged(name, case[person, cell].astype(float), chance[person, cell], cell, person)]
 
 
 class Curve(ABC):
@@ -110,7 +111,7 @@ class Curve(ABC):
     def model(self, fit: Fit, train: np.ndarray) -> Any: ...
 
     @abstractmethod
-    def posterior(self, fit: Fit, train: np.ndarray) -> Any: ...
+    def posterior(self, fit: Fit, train: np.ndarray) -> Draws: ...
 
     @abstractmethod
     def knots(self, fit: Fit) -> np.ndarray:

@@ -9,11 +9,11 @@ import pandas as pd
 
 from bayesnuis.nuisance.cell_model import Cells
 from bayesnuis.nuisance.curves import CERTAIN, Curve, Grid, SurvivalTask
-from bayesnuis.nuisance.interface import Diagnostics, Fit, ordered_features
-from bayesnuis.nuisance.learners import Scikit, WithoutPyMC, convex_weights, inner_folds, stacked, trees
+from bayesnuis.nuisance.interface import Diagnostics, Draws, Examples, Fit, ordered_features
+from bayesnuis.nuisance.learners import adapt, convex_weights, inner_folds, stacked, trees
 from bayesnuis.nuisance.posterior import Posterior
 from bayesnuis.nuisance.projection import project
-from bayesnuis.nuisance.pymc_model import Part, build_model, build_trace
+from bayesnuis.nuisance.pymc_model import FromParts, Part
 from bayesnuis.nuisance.regression import Regression
 from bayesnuis.nuisance.settings import Bayes
 
@@ -52,7 +52,7 @@ class Piece:
     offset: float
 
 
-class BayesHazard(GridCurve):
+class BayesHazard(FromParts, GridCurve):
     """A Poisson regression for the intervals and a complementary log-log one for the atoms.
 
     A cell with no cases has no hazard. There is no frailty unless the model is ``clustered``, and then effects
@@ -92,12 +92,6 @@ class BayesHazard(GridCurve):
             result[:, :, piece.cells.places] = np.exp(np.minimum(eta + piece.cells.crude, 20))
         return result
 
-    def model(self, fit: Fit, train: np.ndarray) -> Any:
-        return build_model(self.parts(fit, train))
-
-    def posterior(self, fit: Fit, train: np.ndarray) -> Any:
-        return build_trace(self.parts(fit, train))
-
     def parts(self, fit: Fit, train: np.ndarray) -> list[Part]:
         grid, pieces = fit.state
         table, labels = self.task.cells(grid, train), self.regression.labels(train)
@@ -119,17 +113,17 @@ def _life_table(task: SurvivalTask, grid: Grid, rows: np.ndarray) -> tuple[np.nd
     return person, cell, cases[person, cell].astype(float)
 
 
-class ScikitHazard(WithoutPyMC, GridCurve):
+class ScikitHazard(GridCurve):
     """An estimator of the chance of being a case in a cell, from the task's features and the cell."""
 
     def __init__(self, estimator: Any, task: SurvivalTask) -> None:
-        self.task, self._estimator = task, Scikit(estimator, task.name, task.cases)
+        self.task, self._estimator = task, adapt(estimator, task.name, task.cases)
 
     def fit_on(self, grid: Grid, train: np.ndarray, rng: np.random.Generator) -> Fit:
-        person, cell, case = _life_table(self.task, grid, train)
-        if not len(case):
+        cell = _life_table(self.task, grid, train)[1]
+        if not len(cell):
             return Fit((grid, cell, None), self._estimator.description)
-        own = self._estimator.fit(self._features(grid, train[person], None, cell), case, rng)
+        own = self._estimator.fit(self._examples(grid, train), rng)
         return Fit((grid, np.unique(cell), own), own.description, own.diagnostics)
 
     def increments(self, fit: Fit, rows: np.ndarray, treatment: np.ndarray) -> np.ndarray:
@@ -141,6 +135,16 @@ class ScikitHazard(WithoutPyMC, GridCurve):
             result[person, setting, places[cell]] = _hazard(self._estimator.predict(own, features))
         return result
 
+    def model(self, fit: Fit, train: np.ndarray) -> Any:
+        return self._estimator.model(self._examples(fit.state[0], train))
+
+    def posterior(self, fit: Fit, train: np.ndarray) -> Draws:
+        return self._estimator.posterior(fit.state[2] or fit)
+
+    def _examples(self, grid: Grid, train: np.ndarray) -> Examples:
+        person, cell, case = _life_table(self.task, grid, train)
+        return Examples(self._features(grid, train[person], None, cell), case, self.task.cluster.take(train[person]))
+
     def _features(self, grid: Grid, rows: np.ndarray, treatment: np.ndarray | None, cell: np.ndarray) -> pd.DataFrame:
         ends = np.concatenate([grid.edges[1:], grid.atoms])
         order = np.argsort(ends, kind="stable")
@@ -148,7 +152,7 @@ class ScikitHazard(WithoutPyMC, GridCurve):
         return pd.concat([self.task.features(rows, treatment), pd.DataFrame(columns)], axis="columns")
 
 
-class EnsembleHazard(GridCurve):
+class EnsembleHazard(FromParts, GridCurve):
     """The Bayesian model, boosted trees and a forest, stacked on the chance of being a case in each cell."""
 
     def __init__(self, settings: Bayes, task: SurvivalTask, clustered: bool = False) -> None:
@@ -171,11 +175,8 @@ class EnsembleHazard(GridCurve):
         _, weights, fits = fit.state
         return _hazard(np.sum(self._chances(fits, rows, treatment, weights), axis=0))
 
-    def model(self, fit: Fit, train: np.ndarray) -> Any:
-        return self.bayes.model(fit.state[2][0], train)
-
-    def posterior(self, fit: Fit, train: np.ndarray) -> Any:
-        return self.bayes.posterior(fit.state[2][0], train)
+    def parts(self, fit: Fit, train: np.ndarray) -> list[Part]:
+        return self.bayes.parts(fit.state[2][0], train)
 
     def _chances(self, fits: list[Fit], rows: np.ndarray, treatment: np.ndarray, weights: np.ndarray) -> list:
         members = zip(self._members, fits, weights, strict=True)

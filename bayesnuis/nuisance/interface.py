@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from bayesnuis.nuisance import compat
 from bayesnuis.tables.covariates import Covariates
 from bayesnuis.tables.labels import Labelled
 
@@ -75,9 +76,34 @@ class Task:
         """Predictions under the names that users see."""
         return {"propensity" if self.role == "propensity" else "prediction": predictions}
 
+    def judged(self, predictions: np.ndarray) -> list["Judged"]:
+        """What held-out predictions for all rows are compared with."""
+        return [Judged(self.name, self.outcome, predictions, self.strata, np.arange(len(predictions)))]
+
     def explained(self, predictions: np.ndarray, rows: np.ndarray) -> float:
-        """R-squared among ``rows``, given predictions for all."""
-        return explained(self.outcome, predictions, self.strata, rows)
+        """R-squared among ``rows``, averaged over the outcomes."""
+        return float(pd.Series([own.explained(rows) for own in self.judged(predictions)]).mean())
+
+
+@dataclass(frozen=True)
+class Judged:
+    """Observations with their predictions, the strata whose means they must beat, and the task's row behind each."""
+
+    name: str
+    observed: np.ndarray
+    predicted: np.ndarray
+    strata: np.ndarray
+    rows: np.ndarray
+
+    def explained(self, rows: np.ndarray) -> float:
+        inside = np.isin(self.rows, rows)
+
+        def spread(values: np.ndarray) -> float:
+            means = np.bincount(self.strata, values) / np.maximum(np.bincount(self.strata), 1)
+            return float(((values - means[self.strata])[inside] ** 2).sum())
+
+        total = spread(self.observed)
+        return 1 - spread(self.observed - self.predicted) / total if total > 0 else np.nan
 
 
 def ordered_features(name: str, codes: np.ndarray, labels: Sequence[str]) -> dict[str, np.ndarray]:
@@ -88,28 +114,43 @@ def ordered_features(name: str, codes: np.ndarray, labels: Sequence[str]) -> dic
     return columns
 
 
-def explained(outcome: np.ndarray, predictions: np.ndarray, strata: np.ndarray, rows: np.ndarray) -> float:
-    """R-squared within the strata."""
+@dataclass(frozen=True)
+class Examples:
+    """Training data for a learner that works on a table of features."""
 
-    def spread(values: np.ndarray) -> float:
-        means = np.bincount(strata, values) / np.maximum(np.bincount(strata), 1)
-        return float(((values - means[strata])[rows] ** 2).sum())
+    features: pd.DataFrame
+    outcome: Any
+    cluster: Labelled
 
-    total = spread(outcome)
-    return 1 - spread(outcome - predictions) / total if total > 0 else np.nan
+
+@dataclass(frozen=True)
+class Draws:
+    """A posterior as arrays, by group and variable, with the names and labels of their dimensions."""
+
+    groups: dict[str, dict[str, np.ndarray]]
+    coords: dict[str, list]
+    dims: dict[str, list[str]]
+
+    def container(self) -> Any:
+        return compat.container(self.groups, self.coords, self.dims)
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How one fit went. A measure that does not apply is NaN; ``trouble`` is empty when all is well."""
+    """How one fit went. A measure that does not apply is NaN; ``trouble`` is empty when all is well.
+
+    ``priors`` names those that the model has.
+    """
 
     sampler: str | None = None
     r_hat: float = np.nan
     ess: float = np.nan
+    ess_tail: float = np.nan
     divergences: float = np.nan
     pareto_k: float = np.nan
     trouble: str = ""
     remarks: tuple[str, ...] = ()
+    priors: tuple[str, ...] = ()
 
     @classmethod
     def worst(cls, parts: Sequence["Diagnostics"]) -> "Diagnostics":
@@ -122,10 +163,12 @@ class Diagnostics:
             " and ".join(sorted({part.sampler for part in parts if part.sampler})) or None,
             extreme("r_hat", np.fmax),
             extreme("ess", np.fmin),
+            extreme("ess_tail", np.fmin),
             extreme("divergences", np.fmax),
             extreme("pareto_k", np.fmax),
             next((part.trouble for part in parts if part.trouble), ""),
             tuple(r for r in (parts[0].remarks if parts else ()) if all(r in part.remarks for part in parts)),
+            tuple(dict.fromkeys(name for part in parts for name in part.priors)),
         )
 
 
@@ -156,5 +199,5 @@ class Learner(Protocol):
     def model(self, fit: Fit, train: np.ndarray) -> Any:
         """The fit's ``pm.Model``."""
 
-    def posterior(self, fit: Fit, train: np.ndarray) -> Any:
-        """The fit's draws, in ArviZ's container."""
+    def posterior(self, fit: Fit, train: np.ndarray) -> Draws:
+        """The draws of that model's variables."""

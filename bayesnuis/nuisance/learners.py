@@ -1,4 +1,4 @@
-"""scikit-learn estimators as nuisance models, and the ensemble that stacks two of them with the Bayesian model."""
+"""The user's own estimators as nuisance models, and the ensemble that stacks trees with the Bayesian model."""
 
 from collections.abc import Iterator
 from typing import Any, NoReturn
@@ -9,7 +9,9 @@ from scipy.optimize import nnls
 
 from bayesnuis.errors import DataError, FitError, show
 from bayesnuis.nuisance.bayes import BayesLearner
-from bayesnuis.nuisance.interface import Fit, Learner, Task
+from bayesnuis.nuisance.interface import Draws, Examples, Fit, Learner, Task
+from bayesnuis.nuisance.own_model import OwnModel
+from bayesnuis.nuisance.pymc_model import FromParts, Part
 from bayesnuis.nuisance.settings import Bayes
 from estimators.core.folds import balanced_folds
 
@@ -31,9 +33,10 @@ class Scikit:
                 f"outcome={show(name)} to be 0/1. Pass a regressor instead."
             )
 
-    def fit(self, features: pd.DataFrame, outcome: np.ndarray, rng: np.random.Generator) -> Fit:
+    def fit(self, examples: Examples, rng: np.random.Generator) -> Fit:
         from sklearn.base import clone
 
+        features, outcome = examples.features, examples.outcome
         if np.ptp(outcome) == 0:
             return Fit(float(outcome[0]), self.description)
         estimator = clone(self._estimator, safe=False)
@@ -50,30 +53,53 @@ class Scikit:
         values = fit.state.predict_proba(features)[:, 1] if self.classifier else fit.state.predict(features)
         return np.asarray(values, dtype=float).reshape(len(features))
 
+    def model(self, _: object) -> NoReturn:
+        _refuse(self.description)
+
+    posterior = model
+
+
+def adapt(estimator: Any, name: str, outcome: np.ndarray) -> "Scikit | OwnModel":
+    """The user's estimator, or their function that builds a PyMC model."""
+    return Scikit(estimator, name, outcome) if hasattr(estimator, "fit") else OwnModel(estimator)
+
+
+def _refuse(description: str) -> NoReturn:
+    raise DataError(f'The nuisance is {description}, which has no PyMC model. Use nuisance="bayes" for one.')
+
 
 class WithoutPyMC:
     """For a learner that has no Bayesian part."""
 
     def model(self, fit: Fit, train: np.ndarray) -> NoReturn:
-        raise DataError(f'The nuisance is {fit.description}, which has no PyMC model. Use nuisance="bayes" for one.')
+        _refuse(fit.description)
 
     posterior = model
 
 
-class ScikitLearner(WithoutPyMC):
-    """An estimator of the task's features."""
+class ScikitLearner:
+    """The user's estimator or PyMC model of the task's features."""
 
     def __init__(self, estimator: Any, task: Task) -> None:
-        self.task, self._estimator = task, Scikit(estimator, task.name, task.outcome)
+        self.task, self._estimator = task, adapt(estimator, task.name, task.outcome)
 
     def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
-        return self._estimator.fit(self.task.features(train), self.task.outcome[train], rng)
+        return self._estimator.fit(self._examples(train), rng)
 
     def predict(self, fit: Fit, rows: np.ndarray, treatment: np.ndarray | None = None) -> np.ndarray:
         return self._estimator.predict(fit, self.task.features(rows, treatment))
 
+    def model(self, fit: Fit, train: np.ndarray) -> Any:
+        return self._estimator.model(self._examples(train))
 
-class EnsembleLearner:
+    def posterior(self, fit: Fit, train: np.ndarray) -> Draws:
+        return self._estimator.posterior(fit)
+
+    def _examples(self, train: np.ndarray) -> Examples:
+        return Examples(self.task.features(train), self.task.outcome[train], self.task.cluster.take(train))
+
+
+class EnsembleLearner(FromParts):
     """The Bayesian model, boosted trees and a forest, weighted by cross-validation within the training clusters."""
 
     def __init__(self, settings: Bayes, task: Task) -> None:
@@ -89,11 +115,8 @@ class EnsembleLearner:
         members = zip(self._members, *fit.state, strict=True)
         return np.sum([w * member.predict(own, rows, treatment) for member, w, own in members if w > 0], axis=0)
 
-    def model(self, fit: Fit, train: np.ndarray) -> Any:
-        return self.bayes.model(fit.state[1][0], train)
-
-    def posterior(self, fit: Fit, train: np.ndarray) -> Any:
-        return self.bayes.posterior(fit.state[1][0], train)
+    def parts(self, fit: Fit, train: np.ndarray) -> list[Part]:
+        return self.bayes.parts(fit.state[1][0], train)
 
     def _weights(self, train: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         task = self.task

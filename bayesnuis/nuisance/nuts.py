@@ -59,18 +59,18 @@ def sample(
             )
         values = trace["posterior"]["kept"].values
         stats = {name: trace["sample_stats"][name].values for name in ("diverging", "energy", "depth")}
-        diagnostics = _judge(values[..., :watched], stats["diverging"])
+        diagnostics = judge(values[..., :watched], stats["diverging"])
         if not diagnostics.trouble:
             break
     return Chains(values, stats, diagnostics)
 
 
-def _judge(draws: np.ndarray, diverging: np.ndarray) -> Diagnostics:
-    r_hat, ess = compat.chain_diagnostics(draws)
+def judge(draws: np.ndarray, diverging: np.ndarray) -> Diagnostics:
+    r_hat, ess, tail = compat.chain_diagnostics(draws)
     trouble = ""
-    if not (r_hat <= 1.05 and ess >= 100 and diverging.mean() <= 0.01):
+    if not (r_hat <= 1.05 and min(ess, 2 * tail) >= 100 and diverging.mean() <= 0.01):
         trouble = (
-            f"NUTS mixed poorly (R-hat {r_hat:.2f}, ESS {ess:.0f}, {diverging.sum()} divergences); "
-            "raise bn.Bayes(draws=...), tighten the priors or simplify the formula"
+            f"NUTS mixed poorly (R-hat {r_hat:.2f}, ESS {ess:.0f}, tail ESS {tail:.0f}, {diverging.sum()} "
+            "divergences); raise bn.Bayes(draws=...), tighten the priors or simplify the formula"
         )
-    return Diagnostics("nuts", r_hat, ess, int(diverging.sum()), trouble=trouble)
+    return Diagnostics("nuts", r_hat, ess, tail, int(diverging.sum()), trouble=trouble)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError
-from bayesnuis.nuisance.interface import Fit, Task
+from bayesnuis.nuisance.interface import Examples, Fit, Task
 from bayesnuis.nuisance.learners import Scikit, WithoutPyMC
 from estimators.pairwise.contrast import Difference, Node, shares
 from estimators.pairwise.estimate import Arms
@@ -49,7 +49,7 @@ class PairLearner(WithoutPyMC):
         )
         # A classifier cannot take a share, but a coin with that chance has the same mean.
         targets = [1.0 * (rng.random(len(s)) < s) if self._estimator.classifier else s for s in scores]
-        fits = [self._estimator.fit(features, target, rng) for target in targets]
+        fits = [self._estimator.fit(Examples(features, target, task.cluster.take(first)), rng) for target in targets]
         opponents = np.array([rng.choice(rows, _OPPONENTS) for rows in (on, off)])
         return Fit((fits, opponents, int(rng.integers(2**31))), f"{fits[0].description} of pairs of people")
 

@@ -14,6 +14,19 @@ from bayesnuis.errors import DataError, listing, show, suggestion
 from bayesnuis.nuisance import compat
 
 _EXAMPLE = '{"dist": "HalfNormal", "sigma": 0.5}'
+# For each distribution, the power of a stretch by which each parameter is multiplied; and what PyMC assumes unstated.
+_STRETCHES: dict[str, tuple[dict[str, int], dict[str, float]]] = {
+    "Normal": ({"sigma": 1}, {}),
+    "HalfNormal": ({"sigma": 1, "tau": -2}, {"sigma": 1}),
+    "HalfStudentT": ({"sigma": 1, "lam": -2}, {"sigma": 1}),
+    "HalfCauchy": ({"beta": 1}, {}),
+    "Exponential": ({"lam": -1, "scale": 1}, {"lam": 1}),
+    "Gamma": ({"beta": -1, "mu": 1, "sigma": 1}, {}),
+    "InverseGamma": ({"beta": 1, "mu": 1, "sigma": 1}, {"beta": 1}),
+    "Weibull": ({"beta": 1}, {}),
+    "Uniform": ({"upper": 1, "lower": 1}, {"upper": 1}),
+    "TruncatedNormal": ({"sigma": 1, "tau": -2, "mu": 1, "lower": 1, "upper": 1}, {"sigma": 1}),
+}
 _GRID = np.linspace(-16, 8, 961)
 
 
@@ -64,7 +77,11 @@ def log_half_normal(x: Any, sigma: Any) -> tuple[Any, Any]:
     return x - square / 2, 1 - square
 
 
-DEFAULT_INTERCEPT = Prior("Normal", {"mu": 0.0, "sigma": 2.5})
+def normal(sigma: float) -> Prior:
+    return Prior("Normal", {"mu": 0.0, "sigma": sigma})
+
+
+DEFAULT_INTERCEPT = normal(2.5)
 DEFAULT_SCALE = ScalePrior("HalfNormal", {"sigma": 1.0})
 
 
@@ -78,10 +95,10 @@ def default_scale(kind: str, family: str) -> ScalePrior:
     return ScalePrior("HalfNormal", {"sigma": 0.5}) if family == "count" and kind != "dispersion" else DEFAULT_SCALE
 
 
-def read_priors(given: object, names: Iterable[str], normal: Collection[str] = ()) -> dict[str, Prior]:
+def read_priors(given: object, names: Iterable[str], fixed: Collection[str] = ()) -> dict[str, Prior]:
     """Check the user's priors against the ``names`` that the model has.
 
-    Those of the intercept and of the ``normal`` names are for coefficients, and the rest for scales.
+    Those of the intercept and of the ``fixed`` names are for coefficients, and the rest for scales.
     """
     if given is None:
         return {}
@@ -96,8 +113,29 @@ def read_priors(given: object, names: Iterable[str], normal: Collection[str] = (
                 f"Its priors are {listing(known, most=40)}."
             )
         prior = _parse(name, spec)
-        priors[name] = _normal(name, prior) if name == "intercept" or name in normal else _scale(name, prior)
+        priors[name] = _normal(name, prior) if name == "intercept" or name in fixed else _scale(name, prior)
     return priors
+
+
+def stretched(name: str, prior: Prior, factor: float) -> Prior:
+    """The prior of ``factor`` times the variable or, for a normal one, of that times its distance from the mean."""
+    given = dict(prior.parameters)
+    if factor == 1:
+        return prior
+    if prior.dist == "LogNormal":
+        return _scale(name, Prior(prior.dist, given | {"mu": given.get("mu", 0) + np.log(factor)}))
+    if prior.dist not in _STRETCHES:
+        raise DataError(
+            f"The prior {show(name)} is {prior.dist}, which cannot be rescaled. Give each version of it in priors, or "
+            f"use one of {listing(['LogNormal', *_STRETCHES], most=12, quote=False)}."
+        )
+    powers, unstated = _STRETCHES[prior.dist]
+    if "lower" in powers:
+        given = ({} if "tau" in given else unstated) | given
+    elif not given.keys() & powers:
+        given |= unstated
+    result = Prior(prior.dist, {key: value * factor ** powers.get(key, 0) for key, value in given.items()})
+    return _scale(name, result) if isinstance(prior, ScalePrior) else result
 
 
 def _parse(name: str, spec: object) -> Prior:

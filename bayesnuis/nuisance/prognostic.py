@@ -1,14 +1,13 @@
 """A prognostic score: the covariates' part of a regression in which packages, centres and stages are fixed effects."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bayesnuis.errors import DataError, show
 from bayesnuis.nuisance.hierarchy import Hierarchy
 from bayesnuis.nuisance.interface import Fit, Task
-from bayesnuis.nuisance.pymc_model import Part, build_model, build_trace
+from bayesnuis.nuisance.pymc_model import FromParts, Part
 from bayesnuis.nuisance.regression import Regression
 from bayesnuis.nuisance.settings import Bayes
 from estimators.core.links import LINKS
@@ -17,7 +16,7 @@ _FAMILIES = {"identity": "gaussian", "logit": "binomial", "log": "poisson"}
 _ENTRIES, _LEAST_ROWS = 10**7, 20_000  # a larger training set is thinned
 
 
-class ScoreLearner:
+class ScoreLearner(FromParts):
     """`Bayes` bound to outcomes that are ``totals`` over ``trials``. It predicts on the link scale.
 
     The task's own outcome is what packages, centres and stages leave unexplained, for judging the fit.
@@ -44,12 +43,6 @@ class ScoreLearner:
     def predict(self, fit: Fit, rows: np.ndarray, treatment: np.ndarray | None = None) -> np.ndarray:
         blocks = np.array_split(rows, 1 + 4 * len(rows) * self._width // _ENTRIES)
         return np.concatenate([self.regression.matrix(block)[:, self._fixed :] @ fit.state[1] for block in blocks])
-
-    def model(self, fit: Fit, train: np.ndarray) -> Any:
-        return build_model(self.parts(fit, train))
-
-    def posterior(self, fit: Fit, train: np.ndarray) -> Any:
-        return build_trace(self.parts(fit, train))
 
     def parts(self, fit: Fit, train: np.ndarray) -> list[Part]:
         return [Part("", self.hierarchy(train), {}, fit.state[0])]

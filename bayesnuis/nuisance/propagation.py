@@ -118,7 +118,7 @@ class _Tilted:
         # Derivatives are the more accurate route when a row moves its cavity little; moments, when it moves it far.
         mean = (self._mass * self._nodes).sum(axis=0)
         shrink = (self._mass * (self._nodes - mean) ** 2).sum(axis=0) / self._variance
-        far = shrink < 0.7
+        far, shrink = (shrink < 0.7) | (second * self._variance > 0.9), np.clip(shrink, 1e-6, 1 - 1e-6)
         first = np.where(far, (mean - self._mean) / self._variance, first)
         second = np.where(far, (1 - shrink) / self._variance, second)
         weights = second / np.where(far, shrink, 1 - second * self._variance)

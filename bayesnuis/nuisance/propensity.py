@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from bayesnuis.nuisance.bayes import BayesLearner
-from bayesnuis.nuisance.interface import Diagnostics, Fit, Learner, Task
+from bayesnuis.nuisance.interface import Diagnostics, Draws, Fit, Learner, Task
+from bayesnuis.nuisance.pymc_model import Part
 from bayesnuis.nuisance.settings import Bayes
 
 _LEAST_CHANCE = 1e-6  # a tree may predict exactly 0 or 1, which has no log odds
@@ -35,7 +36,17 @@ class PropensityLearner:
         return float(np.sqrt(mixture.weights @ mixture.variances))
 
     def model(self, fit: Fit, train: np.ndarray) -> Any:
-        return self._bayes.model(fit.state[0], train)
+        learner, own = self._bayesian(fit)
+        return learner.model(own, train)
 
-    def posterior(self, fit: Fit, train: np.ndarray) -> Any:
-        return self._bayes.posterior(fit.state[0], train)
+    def posterior(self, fit: Fit, train: np.ndarray) -> Draws:
+        learner, own = self._bayesian(fit)
+        return learner.posterior(own, train)
+
+    def parts(self, fit: Fit, train: np.ndarray) -> list[Part]:
+        return self._bayes.parts(fit.state[0], train) if self._chances is None else []
+
+    def _bayesian(self, fit: Fit) -> tuple[Learner, Fit]:
+        """The model of the chances if that has a posterior, and otherwise the one of the spread."""
+        own = self._chances is not None and fit.state[1].diagnostics.sampler is not None
+        return (self._chances or self._bayes, fit.state[1]) if own else (self._bayes, fit.state[0])

@@ -1,5 +1,6 @@
 """Hierarchies written out in PyMC, and their draws under the same names for ArviZ."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ from bayesnuis.errors import DataError
 from bayesnuis.nuisance import compat
 from bayesnuis.nuisance.families import VARIANCE_FLOOR
 from bayesnuis.nuisance.hierarchy import Hierarchy
+from bayesnuis.nuisance.interface import Draws, Fit
 from bayesnuis.nuisance.posterior import Posterior, latent_draws, scale_draws
 
 
@@ -51,6 +53,19 @@ class Part:
         }
 
 
+class FromParts(ABC):
+    """A learner whose PyMC model is made of hierarchies."""
+
+    @abstractmethod
+    def parts(self, fit: Fit, train: np.ndarray) -> list[Part]: ...
+
+    def model(self, fit: Fit, train: np.ndarray) -> Any:
+        return build_model(self.parts(fit, train))
+
+    def posterior(self, fit: Fit, train: np.ndarray) -> Draws:
+        return build_trace(self.parts(fit, train))
+
+
 def build_model(parts: Sequence[Part]) -> Any:
     """The plain, non-centred model: nothing is integrated out."""
     pm = compat.load("pymc")
@@ -60,7 +75,7 @@ def build_model(parts: Sequence[Part]) -> Any:
     return result
 
 
-def build_trace(parts: Sequence[Part]) -> Any:
+def build_trace(parts: Sequence[Part]) -> Draws:
     """Every variable of `build_model`, so that PyMC's predictive and likelihood functions accept the pair."""
     coords, draws, dims = _coords(parts), {}, {}
     for part in parts:
@@ -83,7 +98,7 @@ def build_trace(parts: Sequence[Part]) -> Any:
     elif parts[0].posterior.stats:
         combine: dict[str, Any] = {"diverging": np.any, "energy": np.sum, "depth": np.max}
         groups["sample_stats"] = {k: f([part.posterior.stats[k] for part in parts], axis=0) for k, f in combine.items()}
-    return compat.container(groups, coords, dims)
+    return Draws(groups, {name: list(values) for name, values in coords.items()}, dims)
 
 
 def _add(pm: Any, part: Part) -> None:

@@ -1,17 +1,17 @@
 """`Bayes` bound to a task: the basis, random effects and priors from which each fold's hierarchy is made."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bayesnuis.errors import show
+from bayesnuis.errors import choose, show
 from bayesnuis.nuisance.basis import Basis
 from bayesnuis.nuisance.hierarchy import NOISE_SCALE, Block, FixedBlock, Hierarchy
 from bayesnuis.nuisance.interface import Task
 from bayesnuis.nuisance.posterior import Posterior, sample_posterior, scale_draws
-from bayesnuis.nuisance.priors import DEFAULT_INTERCEPT, ScalePrior, default_scale, read_priors
+from bayesnuis.nuisance.priors import DEFAULT_INTERCEPT, Prior, default_scale, normal, read_priors, stretched
 from bayesnuis.nuisance.settings import Bayes
 
 
@@ -25,6 +25,11 @@ class Regression:
         names = ["intercept", *layout.fixed, *layout.learned, "formula", "cluster", "residual", "dispersion"]
         names += [block.name for block in self.basis.blocks]
         self._priors = read_priors(settings.priors, names, layout.fixed)
+        for name in settings.scale if isinstance(settings.scale, Mapping) else ():
+            choose("A key of scale", name, list(dict.fromkeys(names)))
+        self._stretched: dict[str, Prior] = {}
+        for name, prior in self._priors.items():
+            self._prior(name, name.partition("[")[0], prior)
 
     @property
     def terms(self) -> str:
@@ -52,11 +57,10 @@ class Regression:
         groups = {name: np.unique(codes, return_inverse=True)[1] for name, codes in self._groups(rows).items()}
         blocks = [*self.basis.blocks, *blocks]
         kinds = {block.name: block.kind for block in blocks}
-        scale_priors = {}
+        scale_priors: dict[str, Any] = {}
         for name in (*kinds, *groups, *NOISE_SCALE[family]):
             kind = kinds.get(name, name)
-            prior = self._priors.get(name) or self._priors.get(kind)
-            scale_priors[name] = prior if isinstance(prior, ScalePrior) else default_scale(kind, family)
+            scale_priors[name] = self._prior(name, kind, default_scale(kind, family))
         return Hierarchy(
             family,
             outcome,
@@ -64,10 +68,10 @@ class Regression:
             blocks,
             {name: codes.repeat(copies) for name, codes in groups.items()},
             self.task.strata[rows],
-            self._priors.get("intercept", DEFAULT_INTERCEPT),
+            self._prior("intercept", "intercept", DEFAULT_INTERCEPT),
             scale_priors,
             [
-                replace(block, sigma=prior.parameters["sigma"]) if (prior := self._priors.get(block.name)) else block
+                replace(block, sigma=self._prior(block.name, block.name, normal(block.sigma)).parameters["sigma"])
                 for block in (*self.basis.fixed, *fixed)
             ],
         )
@@ -75,7 +79,10 @@ class Regression:
     def sample(self, model: Hierarchy, rng: np.random.Generator) -> Posterior:
         posterior = sample_posterior(model, self.settings.sampler, self.settings.draws, rng)
         remarks = tuple(self._remarks(model, posterior))
-        return replace(posterior, diagnostics=replace(posterior.diagnostics, remarks=remarks))
+        kinds = {block.name: block.kind for block in model.blocks}
+        names = ["intercept", *(block.name for block in model.fixed), *(kinds.get(k, k) for k in model.scale_priors)]
+        diagnostics = replace(posterior.diagnostics, remarks=remarks, priors=tuple(dict.fromkeys(names)))
+        return replace(posterior, diagnostics=diagnostics)
 
     def labels(self, train: np.ndarray) -> dict[str, list]:
         """The members of each group of random effects."""
@@ -92,6 +99,14 @@ class Regression:
             else:
                 labels[name] = [f"{a}, {b}" for a, b in zip(clusters, within.texts(within.codes[first]), strict=True)]
         return labels
+
+    def _prior(self, name: str, kind: str, default: Prior) -> Prior:
+        """The user's for this block or its kind, or else the default; stretched as they ask."""
+        scale, given = self.settings.scale, self._priors.get(name) or self._priors.get(kind)
+        factor = scale.get(name, scale.get(kind, 1)) if isinstance(scale, Mapping) else scale
+        if given is not None and name not in self._stretched:  # tabulating a density is slow
+            self._stretched[name] = stretched(name, given, factor)
+        return self._stretched.get(name) or stretched(name, default, factor)
 
     def _groups(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """Codes for the clusters, and for the random effects that differ both from them and from the rows."""

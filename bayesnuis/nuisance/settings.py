@@ -6,6 +6,7 @@ from typing import Any
 
 from bayesnuis.errors import DataError, choose, show, whole_number
 from bayesnuis.nuisance.families import FAMILIES
+from bayesnuis.tables.periods import is_number
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Bayes:
         Chosen from the outcome unless given. Counts are negative binomial, and only `pairwise` has ordinal models.
     draws : int
         Importance draws per round, or NUTS draws in each of two chains.
+    scale : float, or dict by prior
+        Stretches every prior, or those named, by this factor.
 
     Examples
     --------
@@ -44,12 +47,16 @@ class Bayes:
     formula: str | None = None
     family: str | Mapping[str, str] | None = None
     draws: int = 500
+    scale: float | Mapping[str, float] = 1.0
 
     def __post_init__(self) -> None:
         choose("sampler", self.sampler, ("auto", "nuts"))
         object.__setattr__(self, "draws", whole_number("draws", self.draws, 100))
         for family in self.family.values() if isinstance(self.family, Mapping) else [self.family or "gaussian"]:
             choose("family", family, (*FAMILIES, "ordinal"))
+        for factor in self.scale.values() if isinstance(self.scale, Mapping) else [self.scale]:
+            if not is_number(factor) or not 1e-3 <= factor <= 1e3:
+                raise DataError(f"scale={show(factor)} is out of range. Give a factor from 0.001 to 1000.")
         if self.formula is not None and not isinstance(self.formula, str):
             raise DataError(f'formula={show(self.formula)} must be text, such as "age + sex".')
 

@@ -110,6 +110,9 @@ class InterferenceResult(Result):
     _weights: pd.DataFrame
     _names: tuple[str, str, str]  # of the treatment, the outcome or time, and the event
     _facts: Mapping[str, str]
+    _SOURCE = (
+        "Lee, Zeng, Emch, Clemens and Hudgens, Nonparametric causal survival analysis with clustered interference."
+    )
 
     def tidy(self, level: float = 0.95, simultaneous: bool | str = False) -> pd.DataFrame:
         """The estimates, a row for each term, policy value and time. Effects at the reference itself are left out.
@@ -192,6 +195,9 @@ class InterferenceResult(Result):
         return policy_plots.curves(
             table, dict(moved.index[~moved].tolist()), against or "parameter", measure, self._names[1], bands
         )
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Support for each policy": self.weights()}
 
     def _table(self, inference: Inference, level: float, simultaneous: bool | str, logit: bool) -> pd.DataFrame:
         rows, level = self._estimates.rows, read_level(level)

@@ -47,6 +47,10 @@ class LagoResult(Result):
     _variance: LagoVariance
     _response: Response
     _facts: Mapping[str, str]
+    _SOURCE = (
+        "Bui et al. (2026), Addressing confounding by indication through (un)measured "
+        "center characteristics in learn-as-you-go (LAGO) trials."
+    )
 
     def vcov(self) -> pd.DataFrame:
         """The covariance of the effects."""
@@ -236,6 +240,9 @@ class LagoResult(Result):
         return lago_plots.surface(
             response, components, bounds, lambda x: self._means(x, people, level), goal, best, level
         )
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Tests": self.test()}
 
     def _limits(self, inference: Inference, level: float | np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A mean of centres with no events has no variance, and no place on the link scale."""

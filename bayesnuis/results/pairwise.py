@@ -27,6 +27,10 @@ class PairwiseResult(Result):
     _breakdown: pd.DataFrame | None  # None for a difference
     _names: tuple[str, str]  # of the treatment and the outcomes
     _facts: Mapping[str, str]
+    _SOURCE = (
+        "Chen and Li (2026), Optimal estimation of generalized causal effects in "
+        "cluster-randomized trials with multiple outcomes."
+    )
 
     def tidy(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
         """The estimates, a row for each weighting and term. Ratios have limits and tests on the log scale.
@@ -67,6 +71,9 @@ class PairwiseResult(Result):
         choose("weighting", weighting, WEIGHTINGS)
         shares = None if self._breakdown is None else self._breakdown.query("weighting == @weighting")
         return pair_plots.wins(self.tidy(level), shares, self._names[1], f"{100 * level:g}% CI")
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {} if self._breakdown is None else {"Observed pairs by level": self._breakdown}
 
     def _is(self, *terms: str) -> np.ndarray:
         return self._rows()[0]["term"].isin(terms).to_numpy()

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, counted, listing, plain, show, suggestion
+from bayesnuis.tables.columns import find_label, numbers
 from bayesnuis.tables.periods import is_number
 from bayesnuis.tables.reading import as_frame
 from bayesnuis.tables.stages import StagedTrial
-from bayesnuis.tables.table import find_label, numbers
 from estimators.core.fixed_effects import Covariance
 from estimators.core.inference import Inference
 from estimators.core.links import LINKS

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, choose, counted, listing, plain, show
+from bayesnuis.errors import DataError, choose, counted, show
 from bayesnuis.results.result import Result, Variance
 from bayesnuis.results.summary import Summary, format_estimates
+from bayesnuis.results.wedge import Wedge
 from bayesnuis.results.weights import weight_matrix
-from bayesnuis.tables.schedule import start_label
-from bayesnuis.tables.trial import Trial
 from estimators.core.inference import Inference, joint_test
 
 if TYPE_CHECKING:
@@ -40,15 +39,19 @@ class SteppedWedgeResult(Result):
         On a ratio scale, averages, contrasts, intervals and tests are formed on logarithms and transformed back.
     """
 
-    _trial: Trial
+    _wedge: Wedge
     _method: Mapping[str, str]
     correlation: tuple[str, ...]
     scale: str = "difference"
     _WEIGHTING = "Every cluster-period counts equally."
+    _SOURCE = (
+        "Lyu and Wang, Optimizing precision in stepped-wedge designs via machine learning "
+        "and quadratic inference functions."
+    )
 
     def vcov(self) -> pd.DataFrame:
         """The covariance of the effects as `tidy` reports them, in its order and without the average."""
-        names, inference = self._trial.effect_names(), self._variance.inference
+        names, inference = self._wedge.names, self._variance.inference
         if self.scale != "difference":
             inference = inference.delta(np.exp, np.diag(np.exp(inference.estimate)))
         return pd.DataFrame(inference.covariance, index=names, columns=names)
@@ -66,7 +69,7 @@ class SteppedWedgeResult(Result):
 
     def average(self, weights: Any = None, level: float = 0.95) -> pd.DataFrame:
         """A weighted mean of the effects. The weights, as for `contrast`, are divided by their sum."""
-        matrix = np.ones((1, len(self._trial.design.keys))) if weights is None else self._weights(weights)
+        matrix = np.ones((1, len(self._wedge.keys))) if weights is None else self._weights(weights)
         if (matrix < 0).any():
             raise DataError(f"weights holds {show(float(matrix.min()))}. For negative weights, use contrast().")
         return self._combine("average", matrix / matrix.sum(axis=1, keepdims=True), level)
@@ -76,7 +79,7 @@ class SteppedWedgeResult(Result):
 
         It is an F test, or with ``small_sample="none"`` a Wald chi-square test (``df_denominator`` infinite).
         """
-        matrix = np.eye(len(self._trial.design.keys)) if weights is None else self._weights(weights)
+        matrix = np.eye(len(self._wedge.keys)) if weights is None else self._weights(weights)
         return self._joint_test(self._variance, matrix)
 
     def test_structure(self, simpler: str = "constant") -> pd.DataFrame:
@@ -84,11 +87,11 @@ class SteppedWedgeResult(Result):
 
         A large p-value is weak evidence for it when clusters are few. ``small_sample`` does not affect the test.
         """
-        structure = self._trial.design.effect
+        structure = self._wedge.effect
         if structure == "constant":
             raise DataError('No structure is simpler than effect="constant". Fit a richer one, and test that.')
         choose("simpler", simpler, ("constant", "duration", "period") if structure == "saturated" else ("constant",))
-        keys = self._trial.design.keys
+        keys = self._wedge.keys
         group = np.zeros(len(keys)) if simpler == "constant" else keys[:, int(simpler == "duration")]
         _, first, member = np.unique(group, return_index=True, return_inverse=True)
         differences = np.delete(np.eye(len(keys)) - np.eye(len(keys))[first[member]], first, axis=0)
@@ -106,17 +109,20 @@ class SteppedWedgeResult(Result):
         """The effects with their intervals, beside their average."""
         from bayesnuis.results import wedge_plots
 
-        label = f"{_SCALES[self.scale]} {self._trial.outcome_name}"
+        label = f"{_SCALES[self.scale]} {self._wedge.outcome_name}"
         intervals = f"{100 * level:g}% {'simultaneous' if simultaneous else 'confidence'} intervals"
         return wedge_plots.effects(
-            self._trial, self.tidy(level, simultaneous), label, intervals, self.scale != "difference"
+            self._wedge, self.tidy(level, simultaneous), label, intervals, self.scale != "difference"
         )
 
     def plot_design(self) -> "Figure":
         """The wedge: who is treated when, with the number of rows in each cell."""
         from bayesnuis.results import wedge_plots
 
-        return wedge_plots.design(self._trial)
+        return wedge_plots.design(self._wedge)
+
+    def _figures(self) -> dict[str, "Figure"]:
+        return super()._figures() | {"The roll-out": self.plot_design()}
 
     def _joint_test(self, variance: Variance, matrix: np.ndarray) -> pd.DataFrame:
         used = matrix.any(axis=0)
@@ -124,16 +130,16 @@ class SteppedWedgeResult(Result):
         test = joint_test(variance.inference.contrast(directions[values > 1e-10 * values[0]] * used))
         if np.isnan(test.statistic):
             raise DataError(
-                f"{counted(len(self._trial.cluster), 'cluster')} cannot support a joint test of "
+                f"{counted(self._wedge.clusters, 'cluster')} cannot support a joint test of "
                 f"{counted(test.df, 'contrast')}: their covariance is singular or unknown. Pass fewer contrasts "
                 "to test(), leaving out any effect that rests on one cluster."
             )
         return pd.DataFrame([asdict(test)])
 
     def _weights(self, weights: object) -> np.ndarray:
-        table = self._trial.effect_keys().dropna(axis="columns")
+        table = self._wedge.labels.dropna(axis="columns")
         keys = [row[0] if len(row) == 1 else row for row in table.astype(object).itertuples(index=False, name=None)]
-        return weight_matrix(weights, self._trial.effect_names(), keys or ["effect"])
+        return weight_matrix(weights, self._wedge.names, keys or ["effect"])
 
     def _combine(self, term: str, matrix: np.ndarray, level: float) -> pd.DataFrame:
         table = self._numbers(self._variance.inference.contrast(matrix), level)
@@ -149,65 +155,31 @@ class SteppedWedgeResult(Result):
         return table
 
     def _rows(self) -> tuple[pd.DataFrame, Inference]:
-        count = len(self._trial.design.keys)
-        keys = self._trial.effect_keys().reindex(range(count + 1))
+        count = len(self._wedge.keys)
+        keys = self._wedge.labels.reindex(range(count + 1))
         keys.insert(0, "term", ["effect"] * count + ["average"])
         return keys, self._variance.inference.contrast(np.vstack([np.eye(count), np.full(count, 1 / count)]))
 
     def _summary(self, level: float) -> Summary:
-        trial = self._trial
-        names = [name[0].upper() + name[1:] for name in trial.effect_names()]
+        wedge = self._wedge
+        names = [name[0].upper() + name[1:] for name in wedge.names]
         table = format_estimates([*names, "Average"], self.tidy(level), level)
         _, estimate, _, interval, p = table.iloc[-1]
-        arms = [f"{trial.treatment_name} = {plain(arm)}" for arm in trial.arms]
         ratio = self.scale != "difference"
-        measure = ("the odds of " if self.scale == "odds_ratio" else "mean ") + trial.outcome_name
+        measure = ("the odds of " if self.scale == "odds_ratio" else "mean ") + wedge.outcome_name
         lead = f"Averaged {'geometrically' if ratio else 'equally'} over these effects, treatment"
         reading = (
             f"{lead if len(names) > 1 else 'Treatment'} {'multiplied' if ratio else 'changed'} {measure} by {estimate}"
         )
         if interval != "n/a":
             reading += f" ({table.columns[3]} {interval}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p})"
-        comparison = f"when treated ({arms[0]}) {'divided by' if ratio else 'minus'} untreated ({arms[1]})"
-        structure = _STRUCTURES[trial.design.effect]
+        comparison = f"when treated ({wedge.arms[0]}) {'divided by' if ratio else 'minus'} untreated ({wedge.arms[1]})"
+        structure = _STRUCTURES[wedge.effect]
         facts = {
             "Estimand": f"{measure[0].upper()}{measure[1:]} {comparison}, {structure}. {self._WEIGHTING}",
-            **_design_facts(trial),
+            **wedge.facts,
             **self._method,
             "Inference": self._variance.description,
         }
-        title = f"Stepped-wedge trial: effect of {trial.treatment_name} on {trial.outcome_name}"
+        title = f"Stepped-wedge trial: effect of {wedge.treatment_name} on {wedge.outcome_name}"
         return Summary(title, facts, table if len(names) > 1 else table[:1], reading + ".", self.notes)
-
-
-def _design_facts(trial: Trial) -> dict[str, str]:
-    design = trial.design
-    clusters, periods = design.shape
-    filled = design.sizes[design.sizes > 0]
-    cells = f"{filled.min():,} to {filled.max():,}" if filled.min() < filled.max() else f"{filled[0]:,}"
-    text = (
-        f"{counted(clusters, 'cluster')} ({trial.cluster.name}), {counted(periods, 'period')} and "
-        f"{counted(len(trial.outcome), 'row')}, {cells} per cluster-period"
-    )
-    if len(filled) < design.sizes.size:
-        text += f" and none in {design.sizes.size - len(filled):,} of the {design.sizes.size:,}"
-    if trial.person is not None and len(trial.person) > clusters:
-        people = len(trial.person)
-        closed = people == design.sizes.max(axis=1).sum() and (np.ptp(design.sizes, axis=1) == 0).all()
-        kind = (
-            "Cross-sectional sample" if people == len(trial.outcome) else "Closed cohort" if closed else "Open cohort"
-        )
-        text += f". {kind} of {people:,} people"
-
-    labels = trial.period.texts(np.arange(periods))
-    order = ", ".join(labels if periods <= 24 else [*labels[:12], "...", *labels[-3:]])
-    starts = [
-        f"{start_label(step, trial.timeline)} ({count:,})"
-        for step, count in zip(design.starts, design.counts, strict=True)
-    ]
-    shares = "" if design.probabilities is None else " The given randomisation probabilities are used."
-    return {
-        "Design": text + ".",
-        "Periods": f"In order ({trial.period.name}): {order}.",
-        "Sequences": f"First treated period (clusters): {listing(starts, most=12, quote=False)}.{shares}",
-    }

@@ -8,7 +8,6 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from bayesnuis.errors import counted
 from bayesnuis.results.figures import (
     BLUE,
     COLOURS,
@@ -21,18 +20,15 @@ from bayesnuis.results.figures import (
     log_axis,
     new_figure,
 )
-from bayesnuis.tables.schedule import start_label
-from bayesnuis.tables.trial import Trial
-
-_MOST_CLUSTER_ROWS = 40
+from bayesnuis.results.wedge import MOST_CLUSTER_ROWS, Wedge
 
 
-def effects(trial: Trial, tidy: pd.DataFrame, label: str, intervals: str, ratio: bool) -> Figure:
+def effects(wedge: Wedge, tidy: pd.DataFrame, label: str, intervals: str, ratio: bool) -> Figure:
     """Effects against duration or period; a single constant effect lies on its side."""
     rows, average = tidy.iloc[:-1], tidy.iloc[-1]
-    structure, null = trial.design.effect, float(ratio)
+    structure, null = wedge.effect, float(ratio)
     figure, axes = new_figure(height=2.2 if structure == "constant" else 4.2)
-    axes.set_title(literal(f"Effect of {trial.treatment_name}, with {intervals}"), loc="left")
+    axes.set_title(literal(f"Effect of {wedge.treatment_name}, with {intervals}"), loc="left")
     if structure == "constant":
         axes.axvline(null, color=GREY, linewidth=0.8)
         axes.hlines(0, average["conf_low"], average["conf_high"], color=BLUE, linewidth=2)
@@ -40,7 +36,7 @@ def effects(trial: Trial, tidy: pd.DataFrame, label: str, intervals: str, ratio:
         axes.set(xlabel=literal(label), ylabel="Effect", yticks=[0], yticklabels=["constant"])
         return figure
 
-    period, duration = trial.design.keys.T
+    period, duration = wedge.keys.T
     axes.axhline(null, color=GREY, linewidth=0.8)
     axes.axhline(average["estimate"], color=ORANGE, linestyle="--", linewidth=1.2, label="Average")
     if np.isfinite(average["conf_low"]):
@@ -54,8 +50,8 @@ def effects(trial: Trial, tidy: pd.DataFrame, label: str, intervals: str, ratio:
             _points(axes, period - period.min(), rows, BLUE, "o", "Effect")
         else:
             _by_duration(axes, period - period.min(), duration, rows)
-        label_ticks(axes.xaxis, trial.period.texts(np.arange(period.min(), period.max() + 1)), 16)
-        axes.set_xlabel(literal(f"Period ({trial.period.name})"))
+        label_ticks(axes.xaxis, wedge.periods[period.min() : period.max() + 1], 16)
+        axes.set_xlabel(literal(f"Period ({wedge.period_name})"))
     axes.set_ylabel(literal(label))
     axes.margins(x=0.08)
     if ratio:
@@ -64,21 +60,11 @@ def effects(trial: Trial, tidy: pd.DataFrame, label: str, intervals: str, ratio:
     return figure
 
 
-def design(trial: Trial) -> Figure:
+def design(wedge: Wedge) -> Figure:
     """A row per cluster, or per sequence when clusters are many."""
-    layout = trial.design
-    if len(trial.cluster) <= _MOST_CLUSTER_ROWS:
-        order = np.argsort(layout.sequence, kind="stable")
-        sequence, sizes = layout.sequence[order], layout.sizes[order]
-        labels, title = trial.cluster.texts(order), f"Cluster ({trial.cluster.name})"
-    else:
-        sequence, counts = np.unique(layout.sequence, return_counts=True)
-        sizes = np.array([layout.sizes[layout.sequence == s].sum(axis=0) for s in sequence])
-        starts = [start_label(step, trial.timeline) for step in layout.starts[sequence]]
-        labels = [f"{start} ({counted(int(n), 'cluster')})" for start, n in zip(starts, counts, strict=True)]
-        title = "First treated period"
-    state = np.where(sizes == 0, 0, np.where(layout.durations[sequence] > 0, 2, 1))
-    annotate = sizes.shape[1] <= 14 and len(sizes) <= _MOST_CLUSTER_ROWS
+    labels, title, sizes = wedge.rows, wedge.row_title, wedge.sizes
+    state = np.where(sizes == 0, 0, 1 + wedge.treated)
+    annotate = sizes.shape[1] <= 14 and len(sizes) <= MOST_CLUSTER_ROWS
 
     figure, axes = new_figure(height=float(np.clip(1.8 + 0.22 * len(labels), 3.2, 10)))
     edges = {"edgecolors": "white", "linewidth": 1 if annotate else 0.2}
@@ -89,11 +75,11 @@ def design(trial: Trial) -> Figure:
         axes.text(column, row, f"{sizes[row, column]:,}", ha="center", va="center", color=colour, fontsize=8)
     axes.invert_yaxis()
     axes.spines[:].set_visible(False)
-    label_ticks(axes.xaxis, trial.period.texts(np.arange(len(trial.period))), 16)
-    label_ticks(axes.yaxis, labels, _MOST_CLUSTER_ROWS)
-    axes.set(xlabel=literal(f"Period ({trial.period.name})"), ylabel=literal(title))
+    label_ticks(axes.xaxis, wedge.periods, 16)
+    label_ticks(axes.yaxis, labels, MOST_CLUSTER_ROWS)
+    axes.set(xlabel=literal(f"Period ({wedge.period_name})"), ylabel=literal(title))
     axes.set_title(
-        literal(f"Roll-out of {trial.treatment_name}") + (", with rows per cell" if annotate else ""), loc="left"
+        literal(f"Roll-out of {wedge.treatment_name}") + (", with rows per cell" if annotate else ""), loc="left"
     )
     keys = [Patch(color=PALE, label="Untreated"), Patch(color=BLUE, label="Treated")]
     if (state == 0).any():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, listing, show
-from bayesnuis.tables.table import find_label
+from bayesnuis.tables.columns import find_label
 
 
 def weight_matrix(weights: object, names: Sequence[str], keys: Sequence[object]) -> np.ndarray:

@@ -1,50 +1,36 @@
 """Results of the mixed model and GEE: a stepped-wedge result, with the working model laid open."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayesnuis.results.deferred import Deferred
 from bayesnuis.results.stepped_wedge import SteppedWedgeResult
 from bayesnuis.results.summary import Summary, format_estimates
-from estimators.stepped_wedge.gee import GeeFit
-from estimators.stepped_wedge.marginal import Marginal
-from estimators.stepped_wedge.mixed import MixedFit
+from estimators.core.inference import Inference
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class WorkingModelResult(SteppedWedgeResult):
     """Marginal effects from a model that need not be right."""
 
-    _marginal: Marginal
+    _coefficients: Deferred[pd.DataFrame]
+    _model_based: Deferred[Inference]
     _WEIGHTING = "The model weighs rows, not cluster-periods, equally."
+    _SOURCE = (
+        "Wang, Wang and Li (2024), How to achieve model-robust inference in stepped wedge "
+        "trials with model-based methods?"
+    )
 
     def coefficients(self) -> pd.DataFrame:
         """The model's own coefficients, on the link scale, with robust and model-based standard errors."""
-        model = self._marginal.fit.model
-        original = np.eye(model.size)  # undoes the standardising of the covariates
-        original[model.slopes, model.slopes] /= model.spread
-        original[: model.effects.start, model.slopes] = -model.centre / model.spread
-        robust = self._marginal.coefficient_inference(self.correction).contrast(original)
-        trial = self._trial
-        periods = [f"{trial.period.name}={text}" for text in trial.period.texts(np.arange(len(trial.period)))]
-        effects = [trial.treatment_name + ("" if n == "effect" else f", {n}") for n in trial.effect_names()]
-        columns = {"term": [*periods, *effects, *trial.covariates.names], "estimate": robust.estimate}
-        errors = {
-            "std_error": robust.std_error,
-            "model_std_error": self._marginal.model_based().contrast(original).std_error,
-        }
-        return pd.DataFrame(columns | errors)
+        return self._coefficients(self.correction).copy()
 
     def model_based(self, level: float = 0.95) -> pd.DataFrame:
         """`tidy` with standard errors that assume the model is right: for comparison, not for reporting."""
-        inference = replace(
-            self._marginal.model_based().contrast(self._marginal.jacobian), estimate=self._marginal.effects
-        )
-        return replace(self, _variance=replace(self._variance, inference=inference, caveats=())).tidy(level)
+        return replace(self, _variance=replace(self._variance, inference=self._model_based(), caveats=())).tidy(level)
 
     def _summary(self, level: float) -> Summary:
         summary, tidy = super()._summary(level), self.tidy(level)
@@ -63,11 +49,9 @@ class WorkingModelResult(SteppedWedgeResult):
 class MixedModelResult(WorkingModelResult):
     """Effects from a linear mixed model."""
 
-    _log_likelihood_of: Callable[[str], float]
-
-    @property
-    def log_likelihood(self) -> float:
-        return cast(MixedFit, self._marginal.fit).log_likelihood
+    log_likelihood: float
+    _components: dict[str, float]
+    _log_likelihood_of: Deferred[float]
 
     def variance_components(self) -> pd.Series:
         """The ``cluster``, ``cluster_period`` and ``residual`` variances that the model has.
@@ -75,7 +59,7 @@ class MixedModelResult(WorkingModelResult):
         With decay, ``cluster`` is the variance of a cluster's effect in one period, and ``decay`` is the
         correlation of its effects one period apart.
         """
-        return pd.Series(cast(MixedFit, self._marginal.fit).components, name="estimate")
+        return pd.Series(self._components, name="estimate")
 
     def icc(self) -> pd.Series:
         """The correlation of two people in a cluster, given covariates: in one period, and in adjacent ones."""
@@ -110,10 +94,11 @@ class MixedModelResult(WorkingModelResult):
 class GeeResult(WorkingModelResult):
     """Effects from generalised estimating equations."""
 
+    _working: tuple[float, float]  # the correlation between periods, and what sharing a period adds
+
     def icc(self) -> pd.Series:
         """The working correlation of two people in a cluster: in one period, and in different ones."""
-        working = cast(GeeFit, self._marginal.fit).working
-        return _icc(working.between + working.cell, working.between)
+        return _icc(sum(self._working), self._working[0])
 
     def _model_facts(self) -> dict[str, str]:
         return {} if self.correlation == ("independence",) else {"ICC": _icc_text(self.icc())}

@@ -117,7 +117,7 @@ class LagoDesign:
         return [given[name] if isinstance(given, Mapping) else given for name in self.effects]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SimulatedLago(SimulatedTrial):
     """``packages`` has the package recommended for each stage."""
 
@@ -170,7 +170,7 @@ def lago(design: LagoDesign | None = None, *, adaptive: bool = True, seed: int =
         stages.append(_stage(design, stage, packages[-1], z, centers, own))
     truth = pd.DataFrame({"term": names, "truth": [float(value) for value in design.effects.values()]})
     recommended = pd.DataFrame([{"stage": stage + 1} | package for stage, package in enumerate(packages)])
-    return SimulatedLago(_table(stages), arguments, truth, recommended, design, centers)
+    return SimulatedLago(_table(stages), arguments, truth, packages=recommended, _design=design, _centers=centers)
 
 
 @contextmanager

@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 from bayesnuis.analyses.lago import lago as analyse
 from bayesnuis.analyses.options import Options
 from bayesnuis.errors import BayesnuisError, DataError, whole_number
 from bayesnuis.notes import Notes
-from bayesnuis.progress import track
 from bayesnuis.results.recommendation import read_costs, read_direction
 from bayesnuis.simulate.bui_et_al import LagoDesign, SimulatedLago, lago, quietly
+from bayesnuis.work import spread
 
 _GRID = 150  # packages, about, on which the band and the confidence set are judged
 
@@ -73,8 +73,8 @@ def plan_lago(
     """
     design, options = LagoDesign() if design is None else design, Options.read(1, 1, seed, n_jobs, progress)
     seeds = np.random.SeedSequence(options.seed).generate_state(whole_number("runs", runs, 2)).tolist()
-    work = (delayed(_run)(design, dict(analysis or {}), level, own) for own in seeds)
-    pairs = track(Parallel(options.n_jobs, return_as="generator")(work), len(seeds), "Trials", options.progress)
+    tasks = [partial(_run, design, dict(analysis or {}), level, own) for own in seeds]
+    pairs = spread(tasks, options.n_jobs, "Trials", options.progress)
     table = pd.DataFrame([{"run": run} | row for run, pair in enumerate(pairs) for row in pair])
     errors = table["error"].dropna()
     if len(errors) == len(table):

@@ -14,7 +14,7 @@ from bayesnuis.errors import DataError, whole_number
 from bayesnuis.notes import Notes
 from bayesnuis.results.interference import KEYS, policy_rows
 from bayesnuis.simulate.trial import SimulatedTrial
-from bayesnuis.tables.table import number_list
+from bayesnuis.tables.columns import number_list
 
 _SIZES = range(5, 21)
 _SIGMA, _CHOLERA_SIGMA = 0.5, 0.8

@@ -9,19 +9,10 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, counted, listing, show
 from bayesnuis.notes import Notes
+from bayesnuis.tables.columns import event_indicator, follow_up, number_list, numbers, treatment_indicator
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, identify
-from bayesnuis.tables.table import (
-    Table,
-    column_names,
-    event_indicator,
-    follow_up,
-    number_list,
-    numbers,
-    select,
-    take_rows,
-    treatment_indicator,
-)
+from bayesnuis.tables.table import Table, column_names, select, take_rows
 
 MAX_CLUSTER_SIZE = 2000
 MAX_TIMES = 500

@@ -8,8 +8,9 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, listing, plain, show
 from bayesnuis.notes import Notes
+from bayesnuis.tables.columns import numbers
 from bayesnuis.tables.labels import identify
-from bayesnuis.tables.table import numbers, take_rows
+from bayesnuis.tables.table import take_rows
 
 MAX_LEVELS = 100
 MAX_COLUMNS = 200

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, listing, plain, show
+from bayesnuis.errors import DataError, plain, show
+from bayesnuis.tables.spelling import natural_key
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ def distinct(argument: str, column: pd.Series) -> tuple[np.ndarray, pd.Index]:
         ) from error
     values = found.tolist()
     try:
-        order = sorted(range(len(values)), key=values.__getitem__)
+        keys = [natural_key(value) for value in values] if all(isinstance(v, str) for v in values) else values
+        order = sorted(range(len(values)), key=keys.__getitem__)
     except TypeError:
         texts = pd.Index([plain(value) for value in values])
         if texts.has_duplicates:
@@ -65,13 +67,6 @@ def distinct(argument: str, column: pd.Series) -> tuple[np.ndarray, pd.Index]:
 def identify(argument: str, column: pd.Series) -> Labelled:
     """Encode a column of identifiers that has no missing values."""
     codes, labels = distinct(argument, column)
-    trimmed = pd.Index([label.strip() if isinstance(label, str) else label for label in labels], dtype=object)
-    if trimmed.has_duplicates:
-        twins = labels[trimmed == trimmed[trimmed.duplicated()][0]]
-        raise DataError(
-            f"{argument}={show(column.name)} holds {listing(twins)}, which differ only in spaces. "
-            "Trim them, so that they count as one."
-        )
     return Labelled(str(column.name), codes, labels)
 
 

@@ -8,22 +8,12 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, counted, listing, plain, show
 from bayesnuis.notes import Notes
+from bayesnuis.tables.columns import event_indicator, find_label, follow_up, numbers, treatment_indicator
 from bayesnuis.tables.contrasts import Contrast, read_contrast
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, distinct, identify, per_cluster
 from bayesnuis.tables.reading import as_frame
-from bayesnuis.tables.table import (
-    Table,
-    column_names,
-    event_indicator,
-    find_label,
-    follow_up,
-    is_blank,
-    numbers,
-    select,
-    take_rows,
-    treatment_indicator,
-)
+from bayesnuis.tables.table import Table, column_names, is_blank, select, take_rows
 from estimators.pairwise.contrast import Difference
 from estimators.pairwise.estimate import Arms
 
@@ -67,7 +57,10 @@ def encode_parallel(
     rule = read_contrast(contrast, frame)
     roles = [("cluster", cluster), ("treatment", treatment), *(("contrast", name) for name in rule.columns)]
     blank = [] if isinstance(rule.node, Difference) else ["contrast"]
-    table = select(frame, roles + [("covariates", name) for name in names], missing, notes, {"folds": folds}, blank)
+    coded = [name for name in rule.columns if name not in rule.orders]
+    table = select(
+        frame, roles + [("covariates", name) for name in names], missing, notes, {"folds": folds}, blank, coded
+    )
     frame = table.frame
     clusters = identify("cluster", frame[cluster])
     is_treated, labels = treatment_indicator(frame[treatment], treated)

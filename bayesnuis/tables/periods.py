@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, listing, show
+from bayesnuis.tables.columns import find_label
+from bayesnuis.tables.dates import month_keys, read_dates
 from bayesnuis.tables.labels import Labelled, distinct
-from bayesnuis.tables.table import find_label
 
 MAX_PERIODS = 500
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def order_periods(column: pd.Series, period_order: object, noun: str = "period")
     if period_order is not None:
         labels, steps = _as_listed(named, values, period_order, noun)
     else:
-        keys = _keys(column, values)
+        keys = _keys(column, values, noun)
         if keys is None or len(set(keys)) < len(keys):
             raise DataError(
                 f"{named} holds {listing(values)}, which have no clear order in time. List them from first to "
@@ -94,7 +94,7 @@ def _as_listed(named: str, values: list, period_order: object, noun: str) -> tup
     return labels, np.array(steps)
 
 
-def _keys(column: pd.Series, values: list) -> list | None:
+def _keys(column: pd.Series, values: list, noun: str) -> list | None:
     """Something to sort each value by, or None if their order is unclear."""
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         return [column.dtype.categories.get_loc(value) for value in values]
@@ -103,26 +103,24 @@ def _keys(column: pd.Series, values: list) -> list | None:
             return values
     texts = [str(value).strip().casefold() for value in values]
     parsed = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce")
-    return parsed.tolist() if parsed.notna().all() else _month_keys(texts) or _numbered_keys(texts)
+    return (
+        parsed.tolist()
+        if parsed.notna().all()
+        else _date_keys(column, texts, noun) or month_keys(texts) or _numbered_keys(texts)
+    )
 
 
-def _month_keys(texts: list[str]) -> list | None:
-    """Month names, each with a four-digit year or all without."""
-    months, years = [], []
-    for text in texts:
-        match = re.fullmatch(r"([a-z]{3,9})\.?(?:[ -]?(\d{4}))?", text)
-        names = [number for number, name in enumerate(_MONTHS) if match and name.startswith(match[1])]
-        if not match or not names:
-            return None
-        months.append(names[0])
-        years.append(match[2])
-    if all(years):
-        return list(zip(years, months, strict=True))
-    if any(years):
-        return None
-    # An unbroken run of months may cross the new year: Nov, Dec, Jan.
-    firsts = [month for month in months if (month - 1) % 12 not in months]
-    return [(month - firsts[0]) % 12 for month in months] if len(firsts) == 1 else months
+def _date_keys(column: pd.Series, texts: list[str], noun: str) -> list | None:
+    """Dates written with the day or the month first, if that makes no difference to their order."""
+    readings = [dates for first in (True, False) if (dates := read_dates(texts, first))]
+    if len(readings) == 2 and (np.argsort(readings[0]) != np.argsort(readings[1])).any():
+        unclear = next(text for text, a, b in zip(texts, *readings, strict=True) if a != b)
+        raise DataError(
+            f"{noun}={show(column.name)} holds dates such as {show(unclear)}, whose order depends on whether the day "
+            "or the month comes first. Pass bn.read(data, dayfirst=True) or dayfirst=False, or list them in "
+            f"{noun}_order."
+        )
+    return readings[0] if readings else None
 
 
 def _numbered_keys(texts: list[str]) -> list | None:

@@ -8,11 +8,12 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, counted, listing, show, suggestion
 from bayesnuis.notes import Notes
+from bayesnuis.tables.columns import numbers, treatment_indicator
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, identify
 from bayesnuis.tables.periods import order_periods
 from bayesnuis.tables.reading import as_frame
-from bayesnuis.tables.table import Table, column_names, numbers, select, take_rows, treatment_indicator
+from bayesnuis.tables.table import Table, column_names, select, take_rows
 
 MAX_CENTERS, MAX_CELLS, MAX_TERMS, MAX_LINKED = 1000, 20_000, 40, 12
 NUMBER_COLUMNS = ("estimate", "std_error", "df", "conf_low", "conf_high", "p_value")

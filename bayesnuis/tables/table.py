@@ -1,16 +1,19 @@
-"""The columns in use: that they exist, what is missing from them, and their values as numbers."""
+"""The columns in use: that they exist, how their labels are spelt, and what is missing from them."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, choose, counted, listing, show, suggestion
+from bayesnuis.errors import DataError, choose, counted, listing, plain, show, suggestion
 from bayesnuis.notes import Notes
-from bayesnuis.tables.labels import distinct
+from bayesnuis.tables.files.options import Findings
 from bayesnuis.tables.reading import as_frame
+from bayesnuis.tables.spelling import as_booleans, case_twins, labels_of, respelled, trimmed
+
+IDENTIFIERS = ("cluster", "center", "individual", "folds")
+_NUMERIC = ("outcome", "time", "event", "trials", "components", "propensity")
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ def select(
     notes: Notes,
     extras: Mapping[str, object] | None = None,
     may_be_blank: Iterable[str] = (),
+    numeric: Collection[object] = (),
 ) -> Table:
     """Check the named columns and deal with their missing values.
 
@@ -53,9 +57,11 @@ def select(
     extras : mapping of arguments to columns
         Further columns, which may repeat one in ``roles``; None means not given.
     may_be_blank : arguments in whose column a gap has a meaning
+    numeric : columns that will be read as numbers, beside those whose role says so
     """
     choose("missing", missing, ("error", "drop"))
-    frame = as_frame(data)
+    roles, extras = list(roles), extras or {}
+    frame = as_frame(data, [name for argument, name in (*roles, *extras.items()) if argument in IDENTIFIERS])
     used: dict[object, str] = {}
     for argument, name in roles:
         _require(frame, argument, name)
@@ -64,14 +70,22 @@ def select(
                 f"The column {show(name)} is given twice, as {used[name]} and as {argument}. Give it one role."
             )
         used[name] = argument
-    for argument, name in (extras or {}).items():
+    for argument, name in extras.items():
         if name is not None:
             _require(frame, argument, name)
             used.setdefault(name, argument)
     if frame.empty:
         raise DataError("data has no rows. Check any filter that was applied to it.")
 
-    columns = {name: frame[name].reset_index(drop=True) for name in used}
+    findings = Findings.of(frame)
+    for text in findings.remarks:
+        notes.remark(text)
+    for text in findings.warnings:
+        notes.warn(text)
+    columns = {
+        name: _cleaned(frame[name], argument, argument in _NUMERIC or name in numeric, findings, notes)
+        for name, argument in used.items()
+    }
     gaps = {name: is_blank(columns[name]) for name, argument in used.items() if argument not in may_be_blank}
     incomplete = np.logical_or.reduce(list(gaps.values()))
     if incomplete.any():
@@ -80,10 +94,46 @@ def select(
         if missing == "error" or incomplete.all():
             remedy = 'Fill them in, or pass missing="drop"' if missing == "error" else "Fill them in"
             raise DataError(f"Values are missing in {found}: {counts}. {remedy}.")
-        cluster = next((name for name, argument in used.items() if argument == "cluster"), None)
+        cluster = next((name for name, argument in used.items() if argument in ("cluster", "center")), None)
         notes.warn(f"Dropped {found} with missing values: {counts}.{_lost(columns.get(cluster), incomplete)}")
     positions = np.flatnonzero(~incomplete)
     return Table(take_rows(pd.DataFrame(columns, copy=False), positions), frame.index, positions)
+
+
+def _cleaned(column: pd.Series, argument: str, numeric: bool, findings: Findings, notes: Notes) -> pd.Series:
+    """Without stray spaces, and with yes and no as booleans. Whatever reading it left in doubt is raised now."""
+    name, column = str(column.name), pd.Series(column.array, name=column.name)
+    if name in findings.ambiguous and labels_of(column) and argument not in IDENTIFIERS:
+        raise DataError(findings.ambiguous[name])
+    if name in findings.merged and argument in IDENTIFIERS and column.dtype.kind in "iuf":
+        raise DataError(
+            f"{argument}={show(name)} held both {' and '.join(findings.merged[name])}, which were read as one number. "
+            f"To keep them apart, use bn.read(path, text=[{show(name)}]); if they are the same, spell them alike."
+        )
+    if name in findings.doubts:
+        notes.warn(findings.doubts[name])
+    if not (labels := labels_of(column)):
+        return column
+    if numeric and set(labels) <= set(findings.codes.get(name, ())):
+        codes = {label: findings.codes[name][label] for label in sorted(labels, key=findings.codes[name].__getitem__)}
+        notes.remark(
+            f"{name} is read as its codes: {listing((f'{k} = {plain(v)}' for k, v in codes.items()), quote=False)}."
+        )
+        return column.astype(object).map(codes).astype(float)
+    if spaced := {label: trimmed(label) for label in labels if label != trimmed(label)}:
+        column = respelled(column, dict(spaced))
+        if len(labels_of(column)) < len(labels):
+            notes.remark(f"In {name}, labels that differ only in surrounding spaces count as one.")
+    labels = [label for label in labels_of(column) if label]
+    truths = as_booleans(labels) if argument not in (*IDENTIFIERS, "period", "stage") else None
+    if truths and (numeric or len(labels) > 2 or case_twins(labels)) and len(labels) >= column.nunique() - 1:
+        return respelled(column.astype(object), {"": None, **dict(zip(labels, truths, strict=True))})
+    if not findings.keep_case and (twins := case_twins(labels)):
+        raise DataError(
+            f"{argument}={show(name)} holds {listing(twins[0])}, which differ only in case. Pass the table through "
+            'bn.read(data, case="fold") if they are the same, or case="keep" if they are not.'
+        )
+    return column
 
 
 def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
@@ -96,104 +146,8 @@ def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
 def is_blank(column: pd.Series) -> np.ndarray:
     """Missing values, and text with nothing in it."""
     blank = column.isna().to_numpy()
-    if not pd.api.types.is_numeric_dtype(column):
-        blank = blank | np.array([isinstance(value, str) and not value.strip() for value in column.tolist()])
-    return blank
-
-
-def numbers(argument: str, column: pd.Series) -> np.ndarray:
-    """A column as finite floats. Text is accepted only if all of it spells numbers."""
-    values = pd.Series(np.nan, index=column.index)
-    if column.dtype.kind in "biuf":
-        values = column
-    elif column.dtype.kind not in "mMc":
-        codes, found = distinct(argument, column)
-        values = pd.Series(pd.to_numeric(found.astype(object), errors="coerce")[codes])
-    result = values.to_numpy(dtype=float, na_value=np.nan)
-    bad = ~(np.abs(result) < 1e100)
-    if bad.any():
-        raise DataError(
-            f"{argument}={show(column.name)} holds {show(column[bad].tolist()[0])}, which is not a usable number "
-            f"({counted(int(bad.sum()), 'such row')}). Recode the column as finite numbers."
-        )
-    return result
-
-
-def follow_up(argument: str, column: pd.Series) -> np.ndarray:
-    """A column of times, none of them negative."""
-    values = numbers(argument, column)
-    if (values < 0).any():
-        raise DataError(
-            f"{argument}={show(column.name)} holds {show(float(values.min()))} "
-            f"({counted(int((values < 0).sum()), 'negative time')}). Measure time from the start of follow-up."
-        )
-    return values
-
-
-def event_indicator(argument: str, column: pd.Series) -> np.ndarray:
-    """Whether each time is an observed event. Any coding but 0/1 is refused, since 1/2 would erase the censoring."""
-    codes, found = distinct(argument, column)
-    values = pd.to_numeric(found.astype(object), errors="coerce")
-    if not np.isin(values, (0, 1)).all():
-        raise DataError(
-            f"{argument}={show(column.name)} holds {listing(found.tolist())}. Recode it as 1 (or True) for an "
-            "observed event and 0 (or False) for a censored time."
-        )
-    return np.asarray(values == 1)[codes]
-
-
-def number_list(argument: str, given: object) -> np.ndarray:
-    """One finite number or several, sorted and without repeats."""
-    many = given.tolist() if isinstance(given, np.ndarray) else given
-    values: list = list(many) if isinstance(many, Iterable) and not isinstance(many, str | Mapping) else [many]
-    odd = [v for v in values if isinstance(v, bool) or not isinstance(v, Real) or not abs(float(v)) < 1e100]
-    if odd or not values:
-        found = f"holds {show(odd[0])}" if odd else "is empty"
-        raise DataError(f"{argument} {found}. Give a finite number, or a list of them.")
-    # A grid from np.arange holds 0.30000000000000004, which nobody would look for.
-    return np.unique([float(f"{v:.15g}") if len(f"{v:.15g}") < 10 else float(v) for v in values]) + 0.0
-
-
-def treatment_indicator(
-    column: pd.Series, treated: object, argument: str = "treatment"
-) -> tuple[np.ndarray, tuple[object, object]]:
-    """Whether each row is treated, and the (treated, untreated) labels. It never guesses which is which."""
-    codes, found = distinct(argument, column)
-    values, named = found.tolist(), f"{argument}={show(column.name)}"
-    if len(values) != 2:
-        raise DataError(
-            f"{named} holds {counted(len(values), 'distinct value')} ({listing(values)}), but a comparison needs "
-            "exactly two. Pass a column that says whether each row is assigned to treatment."
-        )
-    if treated is None:
-        if values != [0, 1]:
-            raise DataError(
-                f"{named} holds {listing(values)}. Say which of them means treated, "
-                f"with treated={show(values[0])} or treated={show(values[1])}."
-            )
-        treated = 1
-    place = find_label(treated, values)
-    if place is None:
-        raise DataError(f"treated={show(treated)} is not in {named}, which holds {listing(values)}. Pass one of those.")
-    return codes == place, (values[place], values[1 - place])
-
-
-def find_label(wanted: object, labels: list) -> int | None:
-    """The position of a label, which a plan file may have had to write as text."""
-    if not isinstance(wanted, Hashable) or wanted is pd.NA:
-        return None
-    if wanted in labels:
-        return labels.index(wanted)
-    texts = [show(label).strip('"') for label in labels]
-    text = show(wanted).strip('"')
-    if text in texts:
-        return texts.index(text)
-    try:
-        if isinstance(labels[0], pd.Timestamp):
-            return labels.index(pd.to_datetime(text, format="ISO8601"))
-        return labels.index(float(text))
-    except ValueError:
-        return None
+    empty = [label for label in labels_of(column) if not trimmed(label)]
+    return blank | column.isin(empty).to_numpy(dtype=bool) if empty else blank
 
 
 def _require(frame: pd.DataFrame, argument: str, name: object) -> None:

@@ -9,10 +9,11 @@ import pandas as pd
 from bayesnuis.errors import DataError, choose, counted, listing, show
 from bayesnuis.notes import Notes
 from bayesnuis.tables import schedule
+from bayesnuis.tables.columns import numbers, treatment_indicator
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, identify
 from bayesnuis.tables.periods import Timeline, is_number, order_periods
-from bayesnuis.tables.table import Table, column_names, numbers, select, take_rows, treatment_indicator
+from bayesnuis.tables.table import Table, column_names, select, take_rows
 from estimators.stepped_wedge.design import EFFECTS, Design
 
 MAX_EFFECTS = 300

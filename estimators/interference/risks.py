@@ -43,11 +43,16 @@ def contributions(
     cluster, person = np.indices(treated.shape)
     own = treated.astype(np.intp)
     residuals = outcomes - risks[cluster, person, own, own.sum(axis=1, keepdims=True) - own]
-    others = np.exp(policy.log_others - log_factual[:, None])
-    whole = np.broadcast_to(np.exp(policy.log_probability - log_factual)[:, None], treated.shape)
-    weights = np.stack([others * (1 - own), others * own, whole], axis=1) / people
+    weights = person_weights(policy, log_factual, treated)
     residual = weights @ residuals
     return Contributions(predicted, residual, np.broadcast_to(weights.sum(axis=2, keepdims=True), residual.shape))
+
+
+def person_weights(policy: PolicyTerms, log_factual: np.ndarray, treated: np.ndarray) -> np.ndarray:
+    """Of shape (clusters, 3, people), divided by the cluster's size."""
+    others = np.exp(policy.log_others - log_factual[:, None])
+    whole = np.broadcast_to(np.exp(policy.log_probability - log_factual)[:, None], treated.shape)
+    return np.stack([others * ~treated, others * treated, whole], axis=1) / treated.shape[1]
 
 
 def estimate(parts: Contributions, bounded: bool, correction: str) -> Inference:

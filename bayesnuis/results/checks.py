@@ -1,0 +1,142 @@
+"""Checks of a nuisance model as lines to draw. They are averages and curves, so they can be saved without rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesnuis.nuisance.crossfit import CrossFit
+from bayesnuis.nuisance.curves import Curve
+from bayesnuis.nuisance.interface import Judged, Task
+from bayesnuis.nuisance.pymc_model import Part
+
+_BINS, _PER_BIN, _POINTS, _ROWS = 10, 10, 41, 4000
+_PANELS = 4
+
+
+@dataclass(frozen=True)
+class Line:
+    """``style`` is "points", "line", "faint", "steps" or "dashed". ``error`` is half an interval's width."""
+
+    label: str
+    style: str
+    colour: int
+    x: np.ndarray
+    y: np.ndarray
+    error: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    x_label: str
+    y_label: str
+    lines: list[Line]
+
+
+def panels(fitted: CrossFit) -> list[Panel]:
+    learner, task, predictions = fitted.learner, fitted.learner.task, fitted.predictions.mean(axis=0)
+    judged = [own for own in task.judged(predictions) if len(own.rows)]
+    result = [_calibration(task.role, own) for own in judged[:_PANELS]]
+    if task.role == "propensity":
+        result.append(_overlap(task.outcome == 1, predictions))
+    if isinstance(learner, Curve):
+        result.append(_against_kaplan_meier(fitted, learner))
+    curves = _learned_curves(fitted) or [panel for own in judged[:1] for panel in _marginal_curves(task, own)]
+    curves.sort(key=lambda panel: -np.ptp(panel.lines[-1].y))
+    return result + curves[: -len(result) % _PANELS or _PANELS]
+
+
+def _binned(key: np.ndarray, *columns: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each column's mean in bins of ``key``, and then the first's standard error."""
+    count = int(np.clip(len(key) // _PER_BIN, 1, _BINS))
+    place = np.unique(np.searchsorted(np.quantile(key, np.arange(1, count) / count), key), return_inverse=True)[1]
+    sizes = np.bincount(place)
+    means = [np.bincount(place, values) / sizes for values in columns]
+    return *means, np.sqrt(np.bincount(place, (columns[0] - means[0][place]) ** 2)) / sizes
+
+
+def _calibration(role: str, own: Judged) -> Panel:
+    observed, predicted, error = _binned(own.predicted, own.observed, own.predicted)
+    ends = np.array([min(observed.min(), predicted.min()), max(observed.max(), predicted.max())])
+    lines = [Line("", "faint", -1, ends, ends), Line("", "points", 0, predicted, observed, 2 * error)]
+    return Panel(f"{role.capitalize()}: calibration", f"Predicted {own.name}, held out", "Observed mean", lines)
+
+
+def _overlap(treated: np.ndarray, chances: np.ndarray) -> Panel:
+    edges = np.linspace(max(chances.min() - 0.01, 0), min(chances.max() + 0.01, 1), 21)
+    lines = [
+        Line(label, "steps", colour, edges, np.append(np.histogram(chances[inside], edges)[0] / inside.sum(), 0))
+        for colour, (label, inside) in enumerate((("Treated", treated), ("Untreated", ~treated)))
+    ]
+    return Panel("Propensity: overlap", "Held-out chance of treatment", "Share of the group", lines)
+
+
+def _against_kaplan_meier(fitted: CrossFit, curve: Curve) -> Panel:
+    """They may differ by right where covariates explain censoring."""
+    task, lines = curve.task, []
+    times = np.linspace(0, task.times[-1], _POINTS)
+    survival, left = np.empty((len(task.outcome), _POINTS)), (times == times[-1]) & task.censoring
+    for fold, fit in enumerate(fitted.fits[0]):
+        rows = fitted.folds.held_out(0, fold)
+        survival[rows] = np.exp(-curve.cumulative(fit, rows, task.observed[rows, None], times, left)[:, 0])
+    for colour, (label, inside) in enumerate(
+        (("Treated", task.observed[:, 0] == 1), ("Untreated", task.observed[:, 0] == 0))
+    ):
+        values, place = np.unique(task.outcome[inside], return_inverse=True)
+        at_risk = np.bincount(place)[::-1].cumsum()[::-1] - task.censoring * np.bincount(place, task.failed[inside])
+        steps = np.cumprod(np.append(1, 1 - np.bincount(place, task.cases[inside]) / np.maximum(at_risk, 1)))
+        lines.append(
+            Line(f"{label}: Kaplan-Meier", "line", colour, times, steps[np.searchsorted(values, times, "right")])
+        )
+        lines.append(Line(f"{label}: model", "dashed", colour, times, survival[inside].mean(axis=0)))
+    return Panel(
+        f"{task.role.capitalize()}: curves", task.name, "Uncensored" if task.censoring else "Free of the event", lines
+    )
+
+
+def _learned_curves(fitted: CrossFit) -> list[Panel]:
+    """Each covariate's linear and spline terms in the first Bayesian regression, fold by fold."""
+    learner, by_name = fitted.learner, dict[str, list[np.ndarray]]()
+    covariates = learner.task.covariates
+    grids = {
+        name: np.linspace(np.quantile(values, 0.02), np.quantile(values, 0.98), _POINTS)
+        for name, values in zip(covariates.names, covariates.matrix.T, strict=True)
+    }
+    for fold, fit in enumerate(fitted.fits[0] if hasattr(learner, "parts") else ()):
+        for part in learner.parts(fit, fitted.folds.training(0, fold))[:1]:  # type: ignore[attr-defined]
+            for name, standard, values in _terms(part):
+                column = covariates.matrix[:, covariates.names.index(name)]
+                by_name.setdefault(name, []).append(
+                    np.interp(grids[name], column.mean() + column.std() * standard, values)
+                )
+    result = []
+    for name, curves in by_name.items():
+        lines = [Line("", "faint", 0, grids[name], curve) for curve in curves]
+        lines.append(Line("", "line", 0, grids[name], np.mean(curves, axis=0)))
+        result.append(
+            Panel(f"{learner.task.role.capitalize()}: learned curve", name, "Part of the linear predictor", lines)
+        )
+    return result
+
+
+def _terms(part: Part) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """For each covariate, its standardised values in order and what the model makes of them."""
+    model, mixture = part.model, part.posterior.mixture
+    matrix = model.matrix[part.rows[np.unique(np.linspace(0, len(part.rows) - 1, _ROWS).astype(int))]]
+    terms = matrix * (model.standardisation[1] * mixture.weights @ mixture.means)
+    columns = [("", "")] * (1 + sum(len(block.labels) for block in model.fixed))
+    columns += [(block.kind, label) for block in model.blocks for label in block.labels]
+    linear = [place for place, (kind, _) in enumerate(columns) if kind == "linear"]
+    for place in linear:
+        name, order = columns[place][1], np.argsort(matrix[:, place])
+        own = [k for k, (kind, label) in enumerate(columns) if kind == "spline" and label.startswith(f"s({name}, ")]
+        yield name, np.sqrt(len(linear)) * matrix[order, place], terms[:, [place, *own]].sum(axis=1)[order]
+
+
+def _marginal_curves(task: Task, own: Judged) -> Iterator[Panel]:
+    """For a model with no terms to show: its mean prediction by each covariate, beside the mean observed."""
+    for name, values in zip(task.covariates.names, task.covariates.matrix[own.rows].T, strict=True):
+        observed, predicted, x, error = _binned(values, own.observed, own.predicted, values)
+        lines = [Line("Observed", "points", 1, x, observed, 2 * error), Line("Predicted", "line", 0, x, predicted)]
+        yield Panel(f"{task.role.capitalize()}: by covariate", name, f"Mean {own.name}", lines)

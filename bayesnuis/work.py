@@ -1,0 +1,42 @@
+"""Spreading tasks over workers, and progress bars for people who are watching."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import TypeVar
+
+from joblib import Parallel, delayed, parallel_config
+
+Item = TypeVar("Item")
+
+
+def spread(tasks: Sequence[Callable[[], Item]], n_jobs: int, label: str, progress: bool | str) -> Iterator[Item]:
+    """Each task's result, in order, from whichever joblib backend is in force."""
+    # A task carries its own data. Dask would scatter a large argument instead, and lose it with a worker.
+    jobs = (delayed(partial(_alone, task) if len(tasks) > 1 else task)() for task in tasks)
+    results = Parallel(n_jobs, return_as="generator")(jobs)
+    try:
+        yield from track(results, len(tasks), label, progress)
+    finally:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about the tasks that an interruption cancels
+            results.close()
+
+
+def _alone(task: Callable[[], Item]) -> Item:
+    """The workers are already busy, so a task's own loops stay on its worker."""
+    with parallel_config(backend="sequential"):
+        return task()
+
+
+def track(items: Iterable[Item], total: int, label: str, progress: bool | str) -> Iterable[Item]:
+    """Wrap a loop in a bar: always if ``progress`` is True; if "auto", in terminals and notebooks once it is slow."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if progress is False or (progress == "auto" and not watched):
+        return items
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, which is fine
+        from tqdm.auto import tqdm
+
+    return tqdm(items, total=total, desc=label, leave=False, delay=0.5 if progress == "auto" else 0)

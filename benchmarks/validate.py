@@ -1,0 +1,48 @@
+"""Run the simulation studies behind docs/validation.md. They resume from their checkpoints if stopped."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import papers
+import stress
+
+import bayesnuis as bn
+
+SHOWN = ["runs", "failed", "warned", "bias", "bias_error", "empirical_se", "empirical_se_error", "mean_se"]
+SHOWN += ["coverage", "coverage_error", "width", "power"]
+
+
+def report(study):
+    """Each row if they are few. For policies, the worst bias and the mean and range of coverage."""
+    table = study.tidy()
+    if "policy" not in table:
+        table = table[~table["term"].isin(["effect", "loss", "win_odds"])]
+        return table[[*table.columns[: table.columns.get_loc("truth")], *SHOWN]].dropna(axis="columns", how="all")
+    groups = table.assign(band=table["term"].str.startswith("band"), worst_bias=table["bias"].abs())
+    headline = table.query("term == 'risk' and policy == 'type_b'").head(1)[["parameter", "time", *SHOWN]]
+    print(headline.round(4).to_string(index=False))
+    measures = {"failed": "max", "warned": "mean", "worst_bias": "max", "bias_error": "max", "width": "median"}
+    return (
+        groups.groupby(["scenario", "analysis", "band"])
+        .agg(measures | {"coverage": ["mean", "min", "max"]})
+        .reset_index()
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", help="run only the studies whose names start with one of these")
+    parser.add_argument("--runs", type=int, help="in place of each study's own number")
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--folder", type=Path, default=Path(".validation"), help="delete it after changing the code")
+    options = parser.parse_args()
+    options.folder.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore", bn.BayesnuisWarning)
+    for name, (generator, analyses, runs) in (papers.STUDIES | stress.STUDIES).items():
+        if not options.words or name.startswith(tuple(options.words)):
+            checkpoint = options.folder / f"{name}.jsonl"
+            study = bn.simulate.study(generator, analyses, options.runs or runs, 0, options.jobs, checkpoint=checkpoint)
+            print(f"\n## {name}")
+            print(report(study).round(4).to_string(index=False))
+            print(*(f"{count} failed: {error}" for *_, error, count in study.failures[:3].values), sep="\n", flush=True)
