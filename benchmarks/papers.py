@@ -105,6 +105,7 @@ STUDIES = {
                 simulate.lago, Design(**SHOCK, controls=0, centers=10, sizes=(50, 100, 100, 100)), adaptive=False
             ),
             "6 centres, adaptive with controls": partial(simulate.lago, Design(**SHOCK)),
+            "20 centres, adaptive with controls": partial(simulate.lago, Design(**SHOCK, centers=20)),
         },
         LAGO,
         2000,

@@ -52,7 +52,7 @@ def dense(data, family, covariates=("w1",)):
 @pytest.mark.parametrize("cluster", ["row", "center_stage", "center"])
 @pytest.mark.parametrize(("correction", "power"), [("none", 0), ("cr2", 0.5), ("mancl_derouen", 1)])
 def test_effects_and_means_match_dense_formulas(family, cluster, correction, power):
-    data = TABLES[family]
+    data = bn.simulate.lago(replace(DESIGNS[family], sizes=(10, 14, 30), shock=0.3), adaptive=False).data
     peer, given = dense(data, family)
     root = np.sqrt(peer.family.variance(peer.mu))
     x, residuals = peer.model.exog * root[:, None], (data.y.to_numpy() - peer.mu) / root
@@ -68,16 +68,24 @@ def test_effects_and_means_match_dense_formulas(family, cluster, correction, pow
             pieces.append(maker[:, rows] @ undo @ x[rows] @ solver @ gradient)
         cross = np.array(pieces) @ np.transpose(pieces)
         df = np.inf if not power else len(x) - x.shape[1] if unit == "row" else np.trace(cross) ** 2 / (cross**2).sum()
-        return np.linalg.norm(pieces @ residuals), df
+        return np.linalg.norm(pieces @ residuals), df, np.array(pieces)
 
     fit = staged(data, family=family, covariates=["w1"], cluster=cluster, small_sample=correction)
-    expected = [[peer.params[k], *error_and_df(np.eye(len(solver))[k], cluster)] for k in range(2)]
+    expected = [[peer.params[k], *error_and_df(np.eye(len(solver))[k], cluster)[:2]] for k in range(2)]
     np.testing.assert_allclose(fit.tidy()[[*NUMBERS, "df"]], expected, rtol=1e-5)
 
     means = peer.predict(given)
-    error, df = error_and_df(
-        peer.family.variance(means) @ given / len(x), "row" if cluster == "row" else "center_stage"
-    )
+    gradient = peer.family.variance(means) @ given / len(x)
+    error, df, pieces = error_and_df(gradient, "row" if cluster == "row" else "center_stage")
+    if power and cluster != "row":  # what that error misses, on average, of shocks to the cells
+        cells = pd.get_dummies(data.center * 9 + data.stage).to_numpy() * root[:, None]
+        unit, noise = cells / np.linalg.norm(cells, axis=0), residuals @ residuals / (len(x) - x.shape[1])
+        excess = ((residuals @ unit) ** 2).sum() - noise * np.trace(unit.T @ maker @ unit)
+        shocks = excess / ((unit.T @ maker @ cells) ** 2).sum()
+        assert shocks > 0
+        error = np.sqrt(
+            error**2 + shocks * max(((gradient @ solver @ x.T @ cells) ** 2).sum() - ((pieces @ cells) ** 2).sum(), 0)
+        )
     error = np.hypot(
         error, np.linalg.norm(means - pd.Series(means).groupby(data.center.to_numpy()).transform("mean")) / len(x)
     )
@@ -155,6 +163,13 @@ def test_a_centre_seen_in_one_stage_keeps_the_variance_of_its_mean():
     data = bn.simulate.lago(bn.simulate.LagoDesign(sizes=(200, 200))).data.query("center > 1 or stage == 2")
     errors = [staged(data, cluster=unit).mean(PACKAGE, center=1)["std_error"].item() for unit in ("auto", "row")]
     assert errors[0] == pytest.approx(errors[1], rel=0.2)
+
+
+def test_the_variance_of_a_mean_allows_for_shocks_to_stages_of_unequal_size():
+    # Each of 150 centres has a shock of variance 1 in the last stage. CR2 alone would find a third of that.
+    design = bn.simulate.LagoDesign(centers=150, sizes=(8, 40), shock=0.5)
+    error = staged(bn.simulate.lago(design, adaptive=False).data).mean({"a1": 1, "a2": 0.75})["std_error"].item()
+    assert error == pytest.approx(np.sqrt((1 + 1 / 40) / 150), rel=3 / np.sqrt(2 * 149))
 
 
 def test_with_no_centre_effects_it_is_ordinary_regression():

@@ -190,6 +190,8 @@ class _Model:
             covariance = self.fit.covariance(unit, correction)
             effects = covariance.inference(self.fit.coefficients[:count], picked)
             means = covariance if for_means == unit else self.fit.covariance(for_means, correction)
+            if for_means == "center_stage":
+                means = self.fit.for_means(means, self.trial.outcome, self.trial.trials)
             if self.arm is not None:
                 first = np.eye(1, self.arm.design.size)
                 arm = self.arm.covariance(unit, correction).inference(self.arm.coefficients[:1], first)

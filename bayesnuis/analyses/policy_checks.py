@@ -64,7 +64,7 @@ def warn_of_support(cohort: Cohort, weights: pd.DataFrame, sums: Sums, notes: No
         notes.warn(
             f"{found}, as when randomisation is balanced within clusters. Unusual allocations then have less support "
             "than the weights assume, so estimates rest on the outcome model more the further a policy is from the "
-            "treatment observed."
+            "treatment observed, and their intervals may be too narrow. See prior_sensitivity()."
         )
     few = ~empty & (effective < min(_LEAST_EFFECTIVE, clusters / 2))
     if few.any():

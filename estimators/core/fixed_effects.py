@@ -4,7 +4,7 @@ Here a cluster may alone determine some coefficients, so its leverage is undone 
 McCaffrey 2002, Pustejovsky and Tipton 2018), and degrees of freedom depend on the contrast.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,6 +50,8 @@ class Covariance:
         The part of the bread that residuals cannot speak for, because one cluster alone determines it.
     most_df : float
         The degrees of freedom, where there are no ``columns``.
+    missed : ndarray, optional
+        What that covariance leaves out on average, from `with_shocks`.
     """
 
     root: np.ndarray
@@ -59,6 +61,7 @@ class Covariance:
     columns: np.ndarray | None = None
     shares: np.ndarray | None = None
     undo: np.ndarray | None = None
+    missed: np.ndarray | None = None
 
     def inference(self, estimate: np.ndarray, gradients: np.ndarray) -> Inference:
         """For functions of the coefficients, given a row of derivatives for each."""
@@ -68,6 +71,12 @@ class Covariance:
         """How much of each one's variance, under the working model, no residual speaks for."""
         solved = gradients @ self.solver
         return (solved @ self.unseen * solved).sum(axis=1) / (solved * gradients).sum(axis=1)
+
+    def shortfall(self, gradients: np.ndarray) -> np.ndarray:
+        """The variance that `inference` is expected to miss for each, or 0 if it misses none."""
+        if self.missed is None:
+            return np.zeros(len(gradients))
+        return np.maximum((gradients @ self.missed * gradients).sum(axis=1), 0)
 
     def _df(self, solved: np.ndarray) -> np.ndarray:
         """Satterthwaite's, from the mean and variance of the variance estimate under the working model."""
@@ -107,6 +116,30 @@ def clustered(solver: np.ndarray, blocks: Blocks, correction: str, dispersion: f
     if not power:
         return Covariance(_root(meat) @ solver, solver, unseen, np.inf)
     return Covariance(_root(meat + dispersion * unseen) @ solver, solver, unseen, most_df, columns, blocks.shares, undo)
+
+
+def with_shocks(covariance: Covariance, blocks: Blocks, level: int, noise: float) -> Covariance:
+    """Work out the bias of a corrected covariance if each cluster's predictor gets a shock of its own.
+
+    CR2 is unbiased for independent rows. Where small and large clusters share a fixed effect, it therefore blames
+    too much of their difference on the small ones, and too little on the large. The shocks' variance is found by
+    moments. ``level`` is the place of a column that is 1 throughout every cluster, and ``noise`` the rows' dispersion.
+    """
+    if covariance.undo is None:
+        return covariance
+    solver, columns, shares, undo = covariance.solver, blocks.columns, blocks.shares, covariance.undo
+    places, loads = (columns[:, :, None], columns[:, None]), shares[..., level, None]
+    own, weights = loads @ loads.swapaxes(1, 2), shares[:, level, level]
+    true = solver @ scatter(columns, own, len(solver)) @ solver
+    hat = shares @ solver[places]
+    # The covariance of each cluster's residual scores, for shocks of variance 1.
+    left = own - hat @ own - own @ hat.swapaxes(1, 2) + shares @ true[places] @ shares
+    excess = ((blocks.scores[:, level] ** 2 - noise * (shares - hat @ shares)[:, level, level]) / weights).sum()
+    reach = (left[:, level, level] / weights).sum()
+    if excess <= 0 or reach <= 1e-8 * weights.sum():
+        return covariance
+    expected = solver @ scatter(columns, undo @ left @ undo.swapaxes(1, 2), len(solver)) @ solver
+    return replace(covariance, missed=excess / reach * (true - expected))
 
 
 def from_meat(solver: np.ndarray, meat: np.ndarray, unseen: np.ndarray, df: float) -> Covariance:

@@ -102,7 +102,9 @@ class Population:
             parts.append((by_center @ self.weights, gradients, spread @ (self.weights**2 / self.sizes)))
         means, gradients, sampling = (np.concatenate(part) for part in zip(*parts, strict=True))
         result = covariance.inference(self.certain + means, gradients)
-        return replace(result, influence=np.vstack([result.influence, np.sqrt(sampling)]))
+        return replace(
+            result, influence=np.vstack([result.influence, np.sqrt(sampling + covariance.shortfall(gradients))])
+        )
 
     def _offsets(self) -> np.ndarray:
         first = self.terms + self.masses.shape[2] - 1

@@ -6,7 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from estimators.core.fixed_effects import POWERS, Blocks, Covariance, clustered, from_meat, inflation, scatter
+from estimators.core.fixed_effects import (
+    POWERS,
+    Blocks,
+    Covariance,
+    clustered,
+    from_meat,
+    inflation,
+    scatter,
+    with_shocks,
+)
 from estimators.core.linalg import SingularError, inverse
 from estimators.core.links import LINKS
 
@@ -107,6 +116,14 @@ class Fit:
         unseen = design.gram(self.weights * (factor == 0)) if (factor == 0).any() else 0 * self.solver
         meat = design.gram((factor * self.residuals) ** 2) + bool(power) * self.dispersion * unseen
         return from_meat(self.solver, meat, unseen, self.residual_df if power else np.inf)
+
+    def for_means(self, covariance: Covariance, totals: np.ndarray, trials: np.ndarray) -> Covariance:
+        """A covariance by centre and stage, with what it misses of the shocks on which one stage's means lean."""
+        # The dispersion of single people, the same whether they are listed or counted.
+        squares = self.residuals**2 / trials + (trials > 1) * totals * (1 - totals / trials)
+        slopes = np.maximum(self.weights, 1e-12 * self.weights.max()) / trials
+        noise = (squares / slopes).sum() / (trials.sum() - self.design.size)
+        return with_shocks(covariance, self.by_cell, self.design.width, noise)
 
     def _by_center(self) -> Blocks:
         design, cells = self.design, self.by_cell
