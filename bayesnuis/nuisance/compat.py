@@ -2,6 +2,8 @@
 
 import importlib
 import logging
+import os
+import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -26,7 +28,25 @@ def quiet() -> Iterator[None]:
 def load(module: str) -> Any:
     """Import PyMC, nutpie or ArviZ without their greetings."""
     with quiet():
+        try:
+            importlib.import_module("arviz")
+        except OSError:
+            # ArviZ 0.x notes the date in the user's cache, which may be read-only or in use by another worker.
+            with _own_cache():
+                importlib.import_module("arviz")
         return importlib.import_module(module)
+
+
+@contextmanager
+def _own_cache() -> Iterator[None]:
+    before = os.environ.get("XDG_CACHE_HOME")
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["XDG_CACHE_HOME"] = folder
+        try:
+            yield
+        finally:
+            del os.environ["XDG_CACHE_HOME"]
+            os.environ.update({} if before is None else {"XDG_CACHE_HOME": before})
 
 
 def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
