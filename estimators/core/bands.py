@@ -21,6 +21,8 @@ def pointwise_level(inference: Inference, level: float, seed: int) -> float:
         return level
     unit = inference.influence[:, usable] / error[usable]
     _, values, directions = np.linalg.svd(unit, full_matrices=False)
+    # Their signs depend on the LAPACK build, and with them the draws, unless they are fixed.
+    directions *= np.where(directions @ np.sqrt(np.arange(2, unit.shape[1] + 2)) < 0, -1, 1)[:, None]
     root = (values[:, None] * directions)[values > 1e-8]
     if len(root) == 1:
         return level
