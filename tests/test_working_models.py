@@ -11,6 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import bayesnuis as bn
 from estimators.stepped_wedge import gee as engine
+from estimators.stepped_wedge.mean_model import MeanModel
 from tests.literal_models import Dense
 from tests.test_input import REFUSED, SAME
 from tests.trials import COLUMNS, analyse, ignoring, make_trial, numbers
@@ -354,3 +355,24 @@ def test_small_tables_give_a_result_or_our_own_error(clusters, periods, share, s
     assert np.isfinite(numbers(fit)[:, 0]).all()
     assert np.isfinite(numbers(fit)).all() or any("blank" in note or "no standard error" in note for note in fit.notes)
     assert "Model SE" in fit.summary()
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"family": "binomial", "effect": "constant", "scale": "difference"},
+        {"family": "binomial", "effect": "duration", "scale": "difference", "correlation": "nested"},
+        {"family": "binomial", "correlation": "exchangeable"},
+        {"family": "poisson", "scale": "ratio"},
+        {"family": "gaussian", "scale": "ratio"},
+    ],
+    ids=lambda arguments: "-".join(arguments.values()),
+)
+def test_a_large_trials_shortcut_gives_the_exact_jackknife_to_three_digits(arguments, monkeypatch):
+    trial, errors = bn.simulate.stepped_wedge_robust("C1", clusters=260), []
+    for large in (True, False):
+        monkeypatch.setattr(MeanModel, "large", large)
+        with ignoring():
+            fit = bn.stepped_wedge_gee(trial.data, **trial.arguments | arguments)
+        errors.append(np.append(fit.tidy()["std_error"], fit.coefficients()["std_error"]))
+    assert 0 < np.abs(errors[0] / errors[1] - 1).max() < 1e-3

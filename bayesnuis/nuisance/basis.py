@@ -15,6 +15,7 @@ from bayesnuis.nuisance.terms import Factor, Term, standardise
 _MAX_COLUMNS = 400
 _MAX_ENTRIES = 15 * 10**7
 _MAX_SCALES = 16
+_ROWS = 4096  # built at once
 
 
 class Basis:
@@ -50,7 +51,7 @@ class Basis:
         everyone = np.arange(len(task.outcome))
         squares = sum(
             (self.matrix(rows, layout.regressors(task.observed[rows])) ** 2).sum(axis=0)
-            for rows in np.array_split(everyone, 1 + len(everyone) // 8192)
+            for rows in np.array_split(everyone, 1 + len(everyone) // _ROWS)
         )
         for block in self.blocks:
             columns = self.columns(block.name)
@@ -59,11 +60,12 @@ class Basis:
     def matrix(self, rows: np.ndarray, regressors: np.ndarray) -> np.ndarray:
         """An intercept, the fixed blocks, then the others. It is linear in the treatment ``regressors``."""
         result = np.empty((len(rows), len(self._units)))
-        result[:, 0], first = 1, 1
-        for term in self._terms:
-            values = term.at(rows, regressors)
-            result[:, first : first + values.shape[1]] = values
-            first += values.shape[1]
+        for own in (slice(start, start + _ROWS) for start in range(0, len(rows), _ROWS)):
+            result[own, 0], first = 1, 1
+            for term in self._terms:
+                values = term.at(rows[own], regressors[own])
+                result[own, first : first + values.shape[1]] = values
+                first += values.shape[1]
         result /= self._units
         return result
 

@@ -19,7 +19,7 @@ from scipy import sparse
 from bayesnuis.nuisance.cell_matrix import CellMatrix
 from estimators.core.groups import summing_matrix
 
-CHUNK = 16_384
+CHUNK = 4096
 Matrix = np.ndarray | CellMatrix
 Products = tuple[np.ndarray, np.ndarray, np.ndarray]
 

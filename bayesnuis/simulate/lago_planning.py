@@ -29,7 +29,7 @@ class LagoPlan:
         """Each measure's mean under the adaptive and the fixed design, with its simulation error."""
         measures = self.runs.drop(columns=["run", "error"]).assign(failed=self.runs["error"].notna())
         groups = measures.drop(columns="design").astype(float).groupby(self.runs["design"])
-        table = groups.mean().T.join(groups.sem().T, rsuffix="_error").rename_axis("measure").reset_index()
+        table = groups.mean().T.join(groups.sem().T.add_suffix("_error")).rename_axis("measure").reset_index()
         return table[["measure", "adaptive", "adaptive_error", "fixed", "fixed_error"]].rename_axis(columns=None)
 
     def __repr__(self) -> str:

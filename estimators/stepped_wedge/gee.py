@@ -85,6 +85,12 @@ class GeeFit(MeanFit):
     def stacked(self) -> tuple[np.ndarray, np.ndarray]:
         return self.scores, self.bread
 
+    def deleted(self) -> np.ndarray:
+        """One Newton step: a scoring step, corrected for the gap between the expected and the observed bread."""
+        solvers, scores = self._solvers(), self.scores[..., None]
+        steps = solvers @ (scores + (self.shares.sum(axis=0) - self.bread) @ solvers @ scores)
+        return self.coefficients - steps[..., 0]
+
     def refit(self, cluster: int) -> np.ndarray:
         """The coefficients without one cluster, at the same working correlation.
 
@@ -105,9 +111,7 @@ class GeeFit(MeanFit):
             return pseudo_inverse(self.working.products(model, root, root).sum(axis=0), size)[0]
 
         first = pseudo_inverse(total - self.shares[cluster], size)[0]
-        # Each further step is a pass over the rows, so a large trial settles for three digits of the change.
-        tolerance = 1e-7 if len(self.outcome) * len(self.scores) < 5 * 10**6 else 1e-3
-        return _descend(self.coefficients, -self.scores[cluster], first, score, solver, tolerance)
+        return _descend(self.coefficients, -self.scores[cluster], first, score, solver, 1e-3 if model.large else 1e-7)
 
 
 def fit_gee(model: MeanModel, outcome: np.ndarray, family: str, correlation: str) -> GeeFit:

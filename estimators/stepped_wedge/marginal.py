@@ -6,6 +6,7 @@ equation 11 of the supplement; the weights printed in the main text are in error
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from estimators.stepped_wedge.mean_model import Link, MeanFit
 
 SCALES = {"difference": Link("identity"), "ratio": Link("log"), "odds_ratio": Link("logit")}
 _MAX_ROW_PASSES = 2 * 10**9
+_SLIGHT, _SLIGHT_SHARE = 0.02, 0.02  # a change on a log or logit scale, and a cluster's share of the rows
 
 
 class Marginal:
@@ -64,9 +66,8 @@ class Marginal:
 
     @property
     def jackknife_affordable(self) -> bool:
-        """Whether it takes at most about a minute. Without the identity link every deletion passes over the rows."""
-        design = self.fit.model.design
-        return self._plain or design.shape[0] * len(design.cell) <= _MAX_ROW_PASSES
+        """Whether it takes at most about a minute. Each deletion that is not slight passes over the rows."""
+        return self._plain or (~self._first_order[2]).sum() * len(self.fit.model.covariates) <= _MAX_ROW_PASSES
 
     def inference(self, correction: str, track: Callable[[Sequence[int]], Iterable[int]] = iter) -> Inference:
         """Standard errors under a named correction; ``track`` may wrap the jackknife's loop in a progress bar."""
@@ -86,7 +87,10 @@ class Marginal:
         """For the model's own coefficients. Only the plain sandwich allows for estimating the variances."""
         fit = self.fit
         if correction == "jackknife":
-            return jackknife(fit.coefficients, np.where(fit.model.lost_without, np.nan, list(self._refits(iter))))
+            return jackknife(
+                fit.coefficients,
+                np.where(fit.model.lost_without, np.nan, list(map(self._refit, range(len(self._direct))))),
+            )
         if correction in LEVERAGE_CORRECTIONS:
             return sandwich(fit.coefficients, fit.scores, fit.shares.sum(axis=0), correction, fit.shares)
         scores, bread = fit.stacked()
@@ -104,19 +108,35 @@ class Marginal:
         root = np.linalg.cholesky(dispersion * inverse(self.fit.shares.sum(axis=0))).T
         return Inference(self.fit.coefficients, root, np.full(len(root), np.inf))
 
-    def _refits(self, track: Callable[[Sequence[int]], Iterable[int]]) -> Iterable[np.ndarray]:
-        fit, clusters = self.fit, track(range(len(self._direct)))
-        if isinstance(fit, GeeFit) and fit.link.name != "identity":
-            return map(fit.refit, clusters)
-        return map(fit.deleted().__getitem__, clusters)
+    @cached_property
+    def _first_order(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The coefficients and effects without each cluster, to first order, and the clusters for which that will do.
+
+        In a large trial most deletions are slight, so the jackknife's cost grows only in step with the clusters.
+        """
+        fit, model = self.fit, self.fit.model
+        coefficients, shares = fit.deleted(), np.diff(model.edges) / model.edges[-1]
+        changes = coefficients - fit.coefficients
+        moves = changes @ self.jacobian.T - self._direct / (1 - shares[:, None])
+        slight = model.large & (shares <= _SLIGHT_SHARE) & ~model.lost_without.any(axis=1)
+        if fit.link.name != "identity":
+            slight &= model.reach(changes) <= _SLIGHT
+        if self._scale.name != "identity":
+            slight &= np.abs(moves).max(axis=1) <= _SLIGHT
+        return coefficients, self.effects + moves, slight
+
+    def _refit(self, cluster: int) -> np.ndarray:
+        coefficients, _, slight = self._first_order
+        if isinstance(self.fit, GeeFit) and self.fit.link.name != "identity" and not slight[cluster]:
+            return self.fit.refit(cluster)
+        return coefficients[cluster]
 
     def _deleted(self, track: Callable[[Sequence[int]], Iterable[int]]) -> np.ndarray:
-        model = self.fit.model
-        rows = [
-            coefficients[model.effects] if self._plain else self._effects_without(cluster, coefficients)
-            for cluster, coefficients in enumerate(self._refits(track))
-        ]
-        return np.where(model.lost_without[:, model.effects], np.nan, rows)
+        model, (_, effects, slight) = self.fit.model, self._first_order
+        effects = effects.copy()
+        for cluster in () if self._plain else track(np.flatnonzero(~slight).tolist()):
+            effects[cluster] = self._effects_without(cluster, self._refit(cluster))
+        return np.where(model.lost_without[:, model.effects], np.nan, effects)
 
     def _effects_without(self, cluster: int, coefficients: np.ndarray) -> np.ndarray:
         model = self.fit.model

@@ -58,6 +58,16 @@ class MeanModel:
         cells = (self._by_sequence @ coefficients[: self.effects.stop])[self.design.sequence]
         return np.repeat(cells.ravel(), self.design.sizes.ravel()) + self.covariates @ coefficients[self.slopes]
 
+    def reach(self, changes: np.ndarray) -> np.ndarray:
+        """For each row of changes in the coefficients, a bound on how far any row's predictor moves."""
+        cells = np.abs(changes[:, : self.effects.start]).max(axis=1) + np.abs(changes[:, self.effects]).max(axis=1)
+        return cells + np.abs(changes[:, self.slopes]) @ np.abs(self.covariates).max(axis=0)
+
+    @property
+    def large(self) -> bool:
+        """Whether a pass over the rows for each cluster costs enough that the jackknife settles for three digits."""
+        return len(self.covariates) * self.design.shape[0] >= 5 * 10**6
+
     def total(self, values: np.ndarray) -> np.ndarray:
         """X' times a value per row."""
         by_sequence = self.design.sequence_sums(self.design.cell_sums(values[:, None])[..., 0])
@@ -133,6 +143,8 @@ class MeanFit:
 
     def deleted(self) -> np.ndarray:
         """The coefficients without each cluster, at the same working covariance. Exact for the identity link."""
+        return self.coefficients - (self._solvers() @ self.scores[..., None])[..., 0]
+
+    def _solvers(self) -> np.ndarray:
         total = self.shares.sum(axis=0)
-        steps = pseudo_inverse(total - self.shares, np.diag(total))[0] @ self.scores[..., None]
-        return self.coefficients - steps[..., 0]
+        return pseudo_inverse(total - self.shares, np.diag(total))[0]
