@@ -172,6 +172,11 @@ def test_the_variance_of_a_mean_allows_for_shocks_to_stages_of_unequal_size():
     assert error == pytest.approx(np.sqrt((1 + 1 / 40) / 150), rel=3 / np.sqrt(2 * 149))
 
 
+def test_a_covariate_that_differs_mostly_between_centres_is_no_bad_fit():
+    data = DATA.assign(w=DATA.w1 + DATA.center)
+    assert staged(data, covariates=["w"], nuisance="bayes").diagnostics()["held_out_r2"].mean() > 0
+
+
 def test_with_no_centre_effects_it_is_ordinary_regression():
     peer = sm.OLS(DATA.y, sm.add_constant(DATA[["a1", "a2", "center"]])).fit(cov_type="HC2")
     fit = staged(DATA, center=None, stage=None, covariates=["center"])

@@ -16,8 +16,7 @@ from bayesnuis.errors import DataError, FitError, choose, counted, listing, show
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice, read_nuisance
 from bayesnuis.nuisance.crossfit import CrossFit
-from bayesnuis.nuisance.interface import Task
-from bayesnuis.nuisance.prognostic import ScoreLearner
+from bayesnuis.nuisance.prognostic import ScoreLearner, ScoreTask
 from bayesnuis.results.deferred import Deferred
 from bayesnuis.results.lago import LagoResult, LagoVariance
 from bayesnuis.results.nuisances import Nuisances
@@ -261,7 +260,7 @@ def _score(
     residuals = plain.residuals / trial.trials / (plain.weights.sum() / trial.trials.sum())
     if link == "log" and choice.name != "bayes":  # the covariates multiply the mean, whatever its size
         residuals = np.log(np.maximum(plain.residuals / plain.weights, -1) + 1.5)
-    task = Task(
+    task = ScoreTask(
         name=trial.outcome_name, layout="prognostic", outcome=residuals, covariates=trial.covariates,
         cluster=trial.center, treatment=pd.DataFrame(index=people.labels),
     )  # fmt: skip

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesnuis.errors import DataError, show
 from bayesnuis.nuisance.hierarchy import Hierarchy
-from bayesnuis.nuisance.interface import Fit, Task
+from bayesnuis.nuisance.interface import Fit, Judged, Task
 from bayesnuis.nuisance.pymc_model import FromParts, Part
 from bayesnuis.nuisance.regression import Regression
 from bayesnuis.nuisance.settings import Bayes
@@ -16,11 +16,18 @@ _FAMILIES = {"identity": "gaussian", "logit": "binomial", "log": "poisson"}
 _ENTRIES, _LEAST_ROWS = 10**7, 20_000  # a larger training set is thinned
 
 
-class ScoreLearner(FromParts):
-    """`Bayes` bound to outcomes that are ``totals`` over ``trials``. It predicts on the link scale.
+class ScoreTask(Task):
+    """Its outcome is what packages, centres and stages leave unexplained."""
 
-    The task's own outcome is what packages, centres and stages leave unexplained, for judging the fit.
-    """
+    def judged(self, predictions: np.ndarray) -> list[Judged]:
+        """Within centres, whose effects take up whatever part of a score lies between them."""
+        center = self.cluster.codes
+        means = np.bincount(center, predictions) / np.maximum(np.bincount(center), 1)
+        return super().judged(predictions - means[center])
+
+
+class ScoreLearner(FromParts):
+    """`Bayes` bound to outcomes that are ``totals`` over ``trials``. It predicts on the link scale."""
 
     def __init__(self, settings: Bayes, task: Task, totals: np.ndarray, trials: np.ndarray, link: str) -> None:
         if settings.family is not None:

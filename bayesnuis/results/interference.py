@@ -110,9 +110,7 @@ class InterferenceResult(Result):
     _weights: pd.DataFrame
     _names: tuple[str, str, str]  # of the treatment, the outcome or time, and the event
     _facts: Mapping[str, str]
-    _SOURCE = (
-        "Lee, Zeng, Emch, Clemens and Hudgens, Nonparametric causal survival analysis with clustered interference."
-    )
+    _SOURCE = "Lee et al. (2024), Nonparametric causal survival analysis with clustered interference."
 
     def tidy(self, level: float = 0.95, simultaneous: bool | str = False) -> pd.DataFrame:
         """The estimates, a row for each term, policy value and time. Effects at the reference itself are left out.

@@ -45,7 +45,7 @@ class SteppedWedgeResult(Result):
     scale: str = "difference"
     _WEIGHTING = "Every cluster-period counts equally."
     _SOURCE = (
-        "Lyu and Wang, Optimizing precision in stepped-wedge designs via machine learning "
+        "Lyu and Wang (2026), Optimizing precision in stepped-wedge designs via machine learning "
         "and quadratic inference functions."
     )
 
