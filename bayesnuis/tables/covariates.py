@@ -100,7 +100,7 @@ def _encode(column: pd.Series) -> tuple[pd.Series, dict[str, np.ndarray]]:
         return pd.Series(values), {name: values}
 
     levels = identify("covariates", column)
-    numeric = pd.to_numeric(pd.Series(levels.labels, dtype=object), errors="coerce").notna().to_numpy()
+    numeric = np.isfinite(pd.to_numeric(pd.Series(levels.labels, dtype=object), errors="coerce").to_numpy(float))
     if kind != "categorical" and numeric.sum() > 10 and numeric.mean() > 0.5:
         odd = f", and also {listing(levels.labels[~numeric], most=3)}" if not numeric.all() else ""
         raise DataError(

@@ -15,7 +15,7 @@ from bayesnuis.tables.dates import read_dates
 from bayesnuis.tables.files import grid, statistical, unpacking
 from bayesnuis.tables.files.options import Findings, ReadOptions
 from bayesnuis.tables.files.values import typed_table
-from bayesnuis.tables.spelling import case_twins, labels_of, respelled, trimmed
+from bayesnuis.tables.spelling import appearance, labels_of, merged, respelled, trimmed, twins
 
 
 def read(
@@ -137,9 +137,9 @@ def _settled(column: pd.Series, options: ReadOptions) -> pd.Series:
     labels = labels_of(column)
     if options.dayfirst is not None and labels and (dates := read_dates(labels, options.dayfirst)):
         return pd.to_datetime(respelled(column.astype(object), dict(zip(labels, dates, strict=True))))
-    groups = case_twins(labels) if options.case == "fold" else []
-    counts: Any = column.value_counts() if groups else {}
-    return respelled(column, {label: max(group, key=counts.get) for group in groups for label in group})
+    return (
+        merged(column, twins(labels, lambda label: appearance(label).casefold())) if options.case == "fold" else column
+    )
 
 
 def _native(data: Any) -> pd.DataFrame:

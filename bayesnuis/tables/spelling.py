@@ -1,16 +1,23 @@
 """The many ways in which people type one label."""
 
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Callable, Sequence
 
 import pandas as pd
 
 _INVISIBLE = " \t\r\n\f\v\u00a0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"
+_WITHOUT_WIDTH = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(("false", "f", "no", "n", "0"), False)
 
 
 def trimmed(text: str) -> str:
     return text.strip(_INVISIBLE)
+
+
+def appearance(text: str) -> str:
+    """The same for labels that look the same: with any kind or number of spaces, and accents stored either way."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(_WITHOUT_WIDTH).split())
 
 
 def as_boolean(value: object) -> bool | None:
@@ -60,9 +67,15 @@ def respelled(column: pd.Series, changes: dict[str, object]) -> pd.Series:
     return result.astype(pd.CategoricalDtype(kept, column.cat.ordered))
 
 
-def case_twins(labels: Sequence[str]) -> list[list[str]]:
-    """Groups of labels that differ only in case."""
+def twins(labels: Sequence[str], key: Callable[[str], str] = str.casefold) -> list[list[str]]:
+    """Groups of labels that have one ``key``: by default, those that differ only in case."""
     groups: dict[str, list[str]] = {}
     for label in labels:
-        groups.setdefault(label.casefold(), []).append(label)
+        groups.setdefault(key(label), []).append(label)
     return [sorted(group) for group in groups.values() if len(group) > 1]
+
+
+def merged(column: pd.Series, groups: list[list[str]]) -> pd.Series:
+    """With each group of labels spelt as its commonest."""
+    counts = column.value_counts().to_dict() if groups else {}
+    return respelled(column, {label: max(group, key=counts.__getitem__) for group in groups for label in group})

@@ -10,7 +10,7 @@ from bayesnuis.errors import DataError, choose, counted, listing, plain, show, s
 from bayesnuis.notes import Notes
 from bayesnuis.tables.files.options import Findings
 from bayesnuis.tables.reading import as_frame
-from bayesnuis.tables.spelling import as_booleans, case_twins, labels_of, respelled, trimmed
+from bayesnuis.tables.spelling import appearance, as_booleans, labels_of, merged, respelled, trimmed, twins
 
 IDENTIFIERS = ("cluster", "center", "individual", "folds")
 _NUMERIC = ("outcome", "time", "event", "trials", "components", "propensity")
@@ -120,17 +120,17 @@ def _cleaned(column: pd.Series, argument: str, numeric: bool, findings: Findings
             f"{name} is read as its codes: {listing((f'{k} = {plain(v)}' for k, v in codes.items()), quote=False)}."
         )
         return column.astype(object).map(codes).astype(float)
-    if spaced := {label: trimmed(label) for label in labels if label != trimmed(label)}:
-        column = respelled(column, dict(spaced))
-        if len(labels_of(column)) < len(labels):
-            notes.remark(f"In {name}, labels that differ only in surrounding spaces count as one.")
+    column = respelled(column, {label: trimmed(label) for label in labels if label != trimmed(label)})
+    column = merged(column, twins(labels_of(column), appearance))
+    if len(labels_of(column)) < len(labels):
+        notes.remark(f"In {name}, labels that differ only in spaces or other invisible ways count as one.")
     labels = [label for label in labels_of(column) if label]
     truths = as_booleans(labels) if argument not in (*IDENTIFIERS, "period", "stage") else None
-    if truths and (numeric or len(labels) > 2 or case_twins(labels)) and len(labels) >= column.nunique() - 1:
+    if truths and (numeric or len(labels) > 2 or twins(labels)) and len(labels) >= column.nunique() - 1:
         return respelled(column.astype(object), {"": None, **dict(zip(labels, truths, strict=True))})
-    if not findings.keep_case and (twins := case_twins(labels)):
+    if not findings.keep_case and (alike := twins(labels)):
         raise DataError(
-            f"{argument}={show(name)} holds {listing(twins[0])}, which differ only in case. Pass the table through "
+            f"{argument}={show(name)} holds {listing(alike[0])}, which differ only in case. Pass the table through "
             'bn.read(data, case="fold") if they are the same, or case="keep" if they are not.'
         )
     return column

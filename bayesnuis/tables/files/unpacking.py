@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zipfile
 from collections.abc import Callable
 from pathlib import PurePath
@@ -18,6 +19,7 @@ _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 ]  # fmt: skip
+_STRAY = re.compile("[\udc80-\udcff]")  # bytes that are not UTF-8
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
@@ -95,6 +97,11 @@ def decode(content: bytes, encoding: str | None, where: str) -> tuple[str, str |
                 f"{where} is not valid {encoding or marked} ({str(error)[-60:]}). Save it again as UTF-8, or name its "
                 "encoding."
             ) from error
+    text = content.decode("utf-8", "surrogateescape")
+    if len(_STRAY.findall(text)) < (len(content) - len(text)) / 2:  # rows were pasted in from another editor
+        return _STRAY.sub(
+            lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text
+        ), "UTF-8 mixed with cp1252"
     guess = _code_page(content)
     if guess is None:
         raise DataError(
