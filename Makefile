@@ -2,7 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+# Python 3.11 gets PyMC 5, and later Pythons get PyMC 6.
+ifeq ($(shell $(PYTHON) -c 'import sys; print(sys.version_info >= (3, 12))'),True)
+OTHER_PYTHON ?= python3.11
+OTHER_PINS := 'pymc<6' 'arviz<1' 'pandas<3'
+else
+OTHER_PYTHON ?= python3.12
+OTHER_PINS := 'pymc>=6' 'arviz>=1' 'pandas>=3'
+endif
+
+.PHONY: demo test lint test-other-stack wheel-check notebooks validate bench
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesnuis demo
@@ -15,6 +24,22 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+test-other-stack:
+	$(MAKE) test PYTHON=$(OTHER_PYTHON) VENV=$(VENV)-other PINS="$(OTHER_PINS)"
+
+wheel-check: $(VENV)/.installed
+	$(BIN)/python .ci/check_wheel.py
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python notebooks/rerun.py $(ONLY)
+
+validate: $(VENV)/.installed
+	$(BIN)/python benchmarks/validate.py $(ONLY)
+
+bench: $(VENV)/.installed-dev
+	for name in $(or $(ONLY),import scaling interference pairwise lago working_models stepped_wedge); do \
+		OMP_NUM_THREADS=1 $(BIN)/python benchmarks/$${name}_speed.py || exit; done
+
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bayesnuis needs Python 3.11 or later: make PYTHON=python3.11 ...")'
 	$(PYTHON) -m venv $(VENV)
@@ -25,5 +50,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --editable '.[dev]' $(PINS)
 	@touch $@ $(VENV)/.installed
