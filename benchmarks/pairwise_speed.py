@@ -1,10 +1,8 @@
 """Speed and peak memory of bn.pairwise with three levels of priority, against blocked NumPy broadcasting."""
 
-import resource
-import time
-
 import numpy as np
 import pandas as pd
+from timing import peak, timed
 
 import bayesnuis as bn
 
@@ -41,15 +39,6 @@ def broadcast(data, block):
         rows[:, first : first + block] = win.sum(axis=1), loss.sum(axis=1)
         columns += win.sum(axis=0), loss.sum(axis=0)
     return rows.mean(axis=1) / columns.shape[1]
-
-
-def timed(function, *arguments, **keywords):
-    start = time.process_time()
-    return function(*arguments, **keywords), time.process_time() - start
-
-
-def peak():
-    return f"peak so far {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
 
 
 if __name__ == "__main__":

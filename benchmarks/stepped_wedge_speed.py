@@ -6,18 +6,12 @@ fold, so by default only its first fold is run, against all five of ours; pass a
 """
 
 import sys
-import time
 
 import pymc as pm
 from threadpoolctl import threadpool_limits
+from timing import timed
 
 import bayesnuis as bn
-
-
-def timed(action):
-    start = time.process_time()
-    return action(), time.process_time() - start
-
 
 if __name__ == "__main__":
     folds = int(sys.argv[1]) if sys.argv[1:] else 1
