@@ -28,7 +28,7 @@ TRIALS = {
         {"time": "time", "event": "status", "times": [80, 100], "policy": {"tpb": [0]}},
     ),
     "interference-voters.csv": (
-        "interference", "family treatment", ["age", "voted00", "voted01"],
+        "interference", "family reached", ["age", "voted00", "voted01"],
         {"outcome": "voted02p", "policy": {"tpb": [0]}},
     ),
     "lago-betterbirth.csv": (

@@ -2,7 +2,7 @@
 
 Both sides use one core and one BLAS thread. The peer samples each fold's own model with nutpie, in two
 chains of 1,000 draws after 1,000 of tuning; its time covers compiling and sampling only. It takes minutes a
-fold, so by default only its first fold is run, against all five of ours; pass a number for more.
+fold, so by default only its first fold is run, against the mean of our five; pass a number for more.
 """
 
 import sys
@@ -29,6 +29,5 @@ if __name__ == "__main__":
             _, seconds = timed(lambda: pm.sample(model=fit.model(fold=fold), tune=1000, **options))  # noqa: B023
             peer += seconds
             print(f"pm.sample, fold {fold}: {seconds:.0f} s", flush=True)
-    print(
-        f"PyMC {pm.__version__}, {folds} of 5 folds: {peer / ours:.0f} times the default, {peer / nuts:.1f} times nuts"
-    )
+    five = 5 * peer / folds
+    print(f"PyMC {pm.__version__}, per fold: {five / ours:.0f} times the default, {five / nuts:.1f} times nuts")
