@@ -78,9 +78,7 @@ def test_nuts_and_pymc_priors_from_a_plan_are_quiet(tmp_path):
 def test_csv_is_tidy_and_warnings_stay_out_of_it(tmp_path):
     plan = write(tmp_path, LINEAR + 'effect = "period"\nmissing = "drop"', DATA.assign(y=DATA.y.mask(DATA.index == 1)))
     done = run("run", plan, "--format", "csv")
-    assert done.stdout == analyse(pd.read_csv(tmp_path / "trial.csv").drop(index=1), effect="period").tidy().to_csv(
-        index=False, lineterminator="\n"
-    )
+    assert done.stdout == analyse(DATA.drop(index=1), effect="period").tidy().to_csv(index=False, lineterminator="\n")
     assert done.stderr.startswith("Warning: Dropped 1 of")
 
 
