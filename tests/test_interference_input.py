@@ -4,6 +4,7 @@ import re
 
 import lifelines
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayesnuis as bn
@@ -125,6 +126,24 @@ def test_weak_support_warns_and_says_why(data, arguments, message):
         fit = strict(data, **arguments)
     assert {str(warning.message) for warning in raised} <= set(fit.notes)
     assert any(re.search(message, str(warning.message)) for warning in raised)
+
+
+@pytest.mark.parametrize("between", [0, 1, 2, 4])
+def test_an_effect_needs_clusters_between_its_two_thresholds(between):
+    # Clusters of ten have 4 to 7 treated, but for a few with 2. Only those few tell a threshold of 0.3 from none.
+    data = make_cohort(60, (10, 10))
+    cluster = pd.factorize(data["bari"])[0]
+    totals = np.where(cluster < between, 2, 4 + cluster % 4)
+    data = data.assign(shot=1 * (data.groupby("bari").cumcount() < totals))
+    notes = policies(data, policy={"tpb": [0, 0.3]}, propensity=0.5).notes
+    expected = f'hardly tell the policy "tpb" at 0.3 from its reference: effectively {between}.0 of 60'
+    assert [expected in note for note in notes if "hardly tell" in note] == [True] * (between < 3)
+
+
+def test_thresholds_that_mean_the_same_do_not_warn():
+    fit = policies(make_cohort(60, (4, 4)), policy={"tpb": [0.3, 0.4]}, reference={"tpb": 0.3})
+    assert (fit.tidy().query("term == 'overall'")["estimate"] == 0).all()
+    assert not any("hardly tell" in note for note in fit.notes)
 
 
 @pytest.mark.parametrize("bounded", [True, False])

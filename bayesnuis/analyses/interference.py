@@ -149,13 +149,14 @@ def interference(
     fitted = {name: options.cross_fit(learner, splits, notes, _POOR) for name, learner in learners.items()}
     with one_thread():
         sums = policy_sums(cohort, families, fitted, max(censoring_floor, 1e-12), options.progress, notes)
+    rows = policy_rows({family.name: (family.values, family.reference) for family in families}, cohort.times)
     weights = policy_checks.weight_table(families, sums)
     policy_checks.warn_of_support(cohort, weights, sums, notes)
+    policy_checks.warn_of_close_policies(rows, sums, notes)
     policy_checks.warn_of_few_events(cohort, notes)
     if "censoring" in fitted:
         policy_checks.warn_of_censoring(cohort, fitted["censoring"], sums.floored, censoring_floor, notes)
 
-    rows = policy_rows({family.name: (family.values, family.reference) for family in families}, cohort.times)
     estimates = PolicyEstimates(rows, sums.parts, bool(bounded), cohort.binary, cohort.failed is not None)
     return InterferenceResult(
         _variance=estimates.variance(small_sample),

@@ -15,6 +15,7 @@ from bayesnuis.tables.cohort import Cohort
 from estimators.interference.risks import RISKS
 
 _LEAST_EFFECTIVE = 10
+_LEAST_TELLING = 2.5  # in simulation, effects covered 29% of the time with no such cluster, and 88% with one
 _LEAST_EVENTS = 5
 _MAX_CONTRIBUTIONS = 10**7
 
@@ -33,12 +34,10 @@ def weight_table(families: Sequence[Family], sums: Sums) -> pd.DataFrame:
     """A row per policy value and risk."""
     weight = sums.parts.weight[:, :, ::-1, 0].reshape(len(sums.spread), -1)
     keys = [(family.name, value, term) for family in families for value in family.values for term in RISKS[::-1]]
-    shares = weight / np.where(weight.any(axis=0), weight.sum(axis=0), 1)
-    squares = (shares**2).sum(axis=0)
     return pd.DataFrame(keys, columns=["policy", "parameter", "term"]).assign(
-        effective_clusters=1 / np.where(squares > 0, squares, np.inf),
+        effective_clusters=_effective(weight),
         mean_weight=weight.mean(axis=0),
-        largest_share=shares.max(axis=0),
+        largest_share=_shares(weight).max(axis=0),
         floored=round(sums.floored),
     )
 
@@ -88,6 +87,29 @@ def warn_of_support(cohort: Cohort, weights: pd.DataFrame, sums: Sums, notes: No
         notes.remark("Every cluster holds one person, so there can be no spillover.")
 
 
+def warn_of_close_policies(rows: pd.DataFrame, sums: Sums, notes: Notes) -> None:
+    """An effect against the reference needs clusters that weigh more under each of the two policies.
+
+    Each policy can be well supported alone while no cluster tells them apart, as when none lies between two
+    thresholds of TPB. The scores then hold none of the effect's uncertainty.
+    """
+    effects = rows[(rows["minus"] >= 0) & (rows["term"] != "direct")]
+    times = rows["time"].nunique(dropna=False)
+    weight = sums.parts.weight[..., 0].reshape(len(sums.spread), -1)
+    effects = effects[effects["plus"] % times == 0]
+    own, reference = (weight[:, effects[side].to_numpy() // times] for side in ("plus", "minus"))
+    gap = np.where(np.isclose(own, reference, rtol=1e-12, atol=0), 0, own - reference)
+    telling = np.minimum(_effective(np.maximum(gap, 0)), _effective(np.maximum(-gap, 0)))
+    few = (telling < _LEAST_TELLING) & gap.any(axis=0) & own.any(axis=0) & reference.any(axis=0)
+    if few.any():
+        notes.warn(
+            f"The data can hardly tell {_name(effects[few])} from its reference: effectively {telling[few].min():.1f} "
+            f"of {len(weight):,} clusters have treatments that are likelier under one of the two. Its overall and "
+            "spillover effects then rest on the outcome model, and their intervals may be far too narrow. Choose a "
+            "value and a reference with several clusters' shares treated between them."
+        )
+
+
 def warn_of_censoring(cohort: Cohort, censoring: CrossFit, floored: float, floor: float, notes: Notes) -> None:
     people, last = len(cohort.outcome), plain(float(cohort.times[-1]))
     unfollowed = (censoring.predictions[..., len(cohort.times) - 1] < floor).mean()
@@ -118,6 +140,16 @@ def warn_of_few_events(cohort: Cohort, notes: Notes) -> None:
                 f"Too few events for reliable intervals: {found}. A narrow interval there does not show that the risk "
                 "is known. Report the counts instead."
             )
+
+
+def _shares(weight: np.ndarray) -> np.ndarray:
+    return weight / np.where(weight.any(axis=0), weight.sum(axis=0), 1)
+
+
+def _effective(weight: np.ndarray) -> np.ndarray:
+    """Kish's effective number of rows in each column; 0 if it has no weight."""
+    squares = (_shares(weight) ** 2).sum(axis=0)
+    return 1 / np.where(squares > 0, squares, np.inf)
 
 
 def _too_even(spread: np.ndarray) -> float | None:
