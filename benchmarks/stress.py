@@ -81,9 +81,10 @@ def staged(seed, clusters=6, outcome="normal", unequal=False):
     return replace(trial, data=data)
 
 
-def cohort(seed, clusters=200):
+def cohort(seed, clusters=200, policy=None):
     """The paper's design, with the covariates that matter and values of the policies near the data."""
-    trial = simulate.interference(clusters, policy={"type_b": [0.5, 0.7], "tpb": [0, 0.3]}, times=[0.3], seed=seed)
+    policy = policy or {"type_b": [0.5, 0.7], "tpb": [0, 0.3]}
+    trial = simulate.interference(clusters, policy=policy, times=[0.3], seed=seed)
     return replace(trial, arguments=trial.arguments | {"covariates": ["c1", "x1", "x2", "x6", "x7"]})
 
 
@@ -100,7 +101,7 @@ def badly_modelled(analysis, useless):
 
 STUDIES = {
     "stress wedge": (scenarios(wedge), WORKING | {"stepped_wedge": bn.stepped_wedge}, 400),
-    "stress wedge models": (wedge, badly_modelled(bn.stepped_wedge, "z"), 400),
+    "stress wedge models": (wedge, badly_modelled(bn.stepped_wedge, "z"), 200),
     "stress pairwise": (scenarios(parallel), bn.pairwise, 400),
     "stress pairwise models": (parallel, badly_modelled(bn.pairwise, "z"), 400),
     "stress lago": (scenarios(staged), bn.lago, 1000),
@@ -109,6 +110,7 @@ STUDIES = {
         {
             "12 clusters": partial(cohort, clusters=12),
             "50 clusters": partial(cohort, clusters=50),
+            "close thresholds": partial(cohort, clusters=50, policy={"tpb": [0, 0.15]}),
             "rare events, unequal sizes": partial(
                 simulate.cholera, 1000, policy={"type_b": [0.45], "tpb": [0, 0.25]}, times=[360]
             ),
@@ -122,6 +124,6 @@ STUDIES = {
             "wrong model": partial(bn.interference, survival="kaplan_meier"),
             "absurd priors": partial(bn.interference, survival=ABSURD),
         },
-        200,
+        100,
     ),
 }

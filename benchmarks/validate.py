@@ -22,6 +22,9 @@ def report(study):
     groups = table.assign(band=table["term"].str.startswith("band"), worst_bias=table["bias"].abs())
     headline = table.query("term == 'risk' and policy == 'type_b'").head(1)[["parameter", "time", *SHOWN]]
     print(headline.round(4).to_string(index=False))
+    quiet = study.runs[~study.runs["warned"]].dropna(subset=["conf_low", "truth"])
+    covered = quiet["truth"].between(quiet["conf_low"], quiet["conf_high"])
+    print("Coverage without a warning:", covered.groupby(quiet["scenario"]).mean().round(3).to_dict())
     measures = {"failed": "max", "warned": "mean", "worst_bias": "max", "bias_error": "max", "width": "median"}
     return (
         groups.groupby(["scenario", "analysis", "band"])
