@@ -106,13 +106,15 @@ def _arrange(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return slots, np.ascontiguousarray(by_word.T, dtype=float)
 
 
-@intrinsic
-def _bits_set(_: Any, word: Any) -> tuple[Any, Callable]:
+def _population_count(_: Any, word: Any) -> tuple[Any, Callable]:
     return numba.int64(numba.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
 
 
+_bits_set: Callable = intrinsic(_population_count)  # numba supplies the first argument
+
+
 def _compiled(function: Callable) -> Callable:
-    options = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}}
+    options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # there is nowhere to write a cache
