@@ -24,7 +24,9 @@ def report(study):
     print(headline.round(4).to_string(index=False))
     quiet = study.runs[~study.runs["warned"]].dropna(subset=["conf_low", "truth"])
     covered = quiet["truth"].between(quiet["conf_low"], quiet["conf_high"])
-    print("Coverage without a warning:", covered.groupby(quiet["scenario"]).mean().round(3).to_dict())
+    each = covered.groupby([quiet[key] for key in ("scenario", "analysis", "term", "policy", "parameter", "time")])
+    print("Coverage without a warning, over the estimates:")
+    print(each.mean().groupby(["scenario", "analysis"]).agg(["mean", "min", "max"]).round(3).to_string())
     measures = {"failed": "max", "warned": "mean", "worst_bias": "max", "bias_error": "max", "width": "median"}
     return (
         groups.groupby(["scenario", "analysis", "band"])

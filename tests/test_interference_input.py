@@ -140,6 +140,26 @@ def test_an_effect_needs_clusters_between_its_two_thresholds(between):
     assert [expected in note for note in notes if "hardly tell" in note] == [True] * (between < 3)
 
 
+@pytest.mark.parametrize("events", [0, 1, 2])
+@pytest.mark.parametrize(("arm", "term"), [(1, "spillover_treated"), (0, "spillover_untreated")])
+@pytest.mark.parametrize("kind", ["censored", "binary", "reversed"])
+def test_an_effect_needs_events_between_its_two_thresholds(events, arm, term, kind):
+    # Ten clusters lie below the threshold. In one arm, only `events` of their people fall ill by day 1.
+    data = make_cohort(60, (10, 10))
+    cluster, person = pd.factorize(data["bari"])[0], data.groupby("bari").cumcount()
+    data = data.assign(shot=1 * (person < np.where(cluster < 10, 2, 4 + cluster % 4)))
+    concerned = (cluster < 10) & (data["shot"] == arm)
+    early = np.where(concerned, concerned.cumsum() <= events, person % 3 == 0)
+    data = data.assign(days=np.where(early, 1, 2 + person % 2), ill=1 * (early | (person % 2 == 0)))
+    arguments, when = {"times": [0, 1, 2]}, " up to time 1"
+    if kind != "censored":
+        data = data.assign(ill=1 * (early == (kind == "binary")))
+        arguments, when = {"outcome": "ill", "time": None, "event": None, "times": None}, ""
+    notes = policies(data, policy={"tpb": [0, 0.3]}, propensity=0.5, **arguments).notes
+    found = [note.split(". The clusters")[0] for note in notes if "at most one" in note]
+    assert found == [f'The intervals may be far too narrow for {term} for the policy "tpb" at 0.3{when}'] * (events < 2)
+
+
 def test_thresholds_that_mean_the_same_do_not_warn():
     fit = policies(make_cohort(60, (4, 4)), policy={"tpb": [0.3, 0.4]}, reference={"tpb": 0.3})
     assert (fit.tidy().query("term == 'overall'")["estimate"] == 0).all()

@@ -152,7 +152,7 @@ def interference(
     rows = policy_rows({family.name: (family.values, family.reference) for family in families}, cohort.times)
     weights = policy_checks.weight_table(families, sums)
     policy_checks.warn_of_support(cohort, weights, sums, notes)
-    policy_checks.warn_of_close_policies(rows, sums, notes)
+    policy_checks.warn_of_close_policies(cohort, rows, sums, notes)
     policy_checks.warn_of_few_events(cohort, notes)
     if "censoring" in fitted:
         policy_checks.warn_of_censoring(cohort, fitted["censoring"], sums.floored, censoring_floor, notes)

@@ -16,6 +16,7 @@ from estimators.interference.risks import RISKS
 
 _LEAST_EFFECTIVE = 10
 _LEAST_TELLING = 2.5  # in simulation, effects covered 29% of the time with no such cluster, and 88% with one
+_LEAST_TELLING_EVENTS = 2  # in simulation, effects covered as little as 55% with none, and 91% with one
 _LEAST_EVENTS = 5
 _MAX_CONTRIBUTIONS = 10**7
 
@@ -87,11 +88,12 @@ def warn_of_support(cohort: Cohort, weights: pd.DataFrame, sums: Sums, notes: No
         notes.remark("Every cluster holds one person, so there can be no spillover.")
 
 
-def warn_of_close_policies(rows: pd.DataFrame, sums: Sums, notes: Notes) -> None:
+def warn_of_close_policies(cohort: Cohort, rows: pd.DataFrame, sums: Sums, notes: Notes) -> None:
     """An effect against the reference needs clusters that weigh more under each of the two policies.
 
     Each policy can be well supported alone while no cluster tells them apart, as when none lies between two
-    thresholds of TPB. The scores then hold none of the effect's uncertainty.
+    thresholds of TPB. The scores then hold none of the effect's uncertainty. Nor do they if those clusters have no
+    events.
     """
     effects = rows[(rows["minus"] >= 0) & (rows["term"] != "direct")]
     times = rows["time"].nunique(dropna=False)
@@ -100,7 +102,8 @@ def warn_of_close_policies(rows: pd.DataFrame, sums: Sums, notes: Notes) -> None
     own, reference = (weight[:, effects[side].to_numpy() // times] for side in ("plus", "minus"))
     gap = np.where(np.isclose(own, reference, rtol=1e-12, atol=0), 0, own - reference)
     telling = np.minimum(_effective(np.maximum(gap, 0)), _effective(np.maximum(-gap, 0)))
-    few = (telling < _LEAST_TELLING) & gap.any(axis=0) & own.any(axis=0) & reference.any(axis=0)
+    distinct = gap.any(axis=0) & own.any(axis=0) & reference.any(axis=0)
+    few = distinct & (telling < _LEAST_TELLING)
     if few.any():
         notes.warn(
             f"The data can hardly tell {_name(effects[few])} from its reference: effectively {telling[few].min():.1f} "
@@ -108,6 +111,40 @@ def warn_of_close_policies(rows: pd.DataFrame, sums: Sums, notes: Notes) -> None
             "spillover effects then rest on the outcome model, and their intervals may be far too narrow. Choose a "
             "value and a reference with several clusters' shares treated between them."
         )
+    if cohort.binary:
+        _warn_of_few_telling_events(cohort, effects[distinct & ~few], gap[:, distinct & ~few], notes)
+
+
+def _warn_of_few_telling_events(cohort: Cohort, effects: pd.DataFrame, gap: np.ndarray, notes: Notes) -> None:
+    """``gap`` is each cluster's weight under each effect's policy, less that under its reference."""
+    risk, found = effects["plus"].to_numpy() // len(cohort.times) % len(RISKS), []
+    for place, inside in enumerate((~cohort.treated, cohort.treated, np.ones_like(cohort.treated))):
+        counts, own = _event_counts(cohort, inside), gap[:, risk == place].T
+        fewest = np.minimum((own > 0) @ counts, (own < 0) @ counts)
+        # Where events are few in all clusters together, `warn_of_few_events` has the better message.
+        few = (fewest < _LEAST_TELLING_EVENTS) & (counts.sum(axis=0) >= _LEAST_EVENTS)
+        for term, rows in effects[risk == place][few.any(axis=1)].groupby("term"):
+            last = "" if cohort.failed is None else f" up to time {plain(cohort.times[few.any(axis=0)][-1])}"
+            found.append(f"{term} for {_name(rows)}{last}")
+    if found:
+        rarer = "event" if cohort.failed is not None else f"person with the rarer value of {cohort.outcome_name}"
+        notes.warn(
+            f"The intervals may be far too narrow for {'; '.join(found)}. The clusters whose treatments are likelier "
+            f"under the policy, or those likelier under its reference, hold at most one {rarer} among the people "
+            "concerned. Choose a value and a reference further apart, or do not report those effects."
+        )
+
+
+def _event_counts(cohort: Cohort, inside: np.ndarray) -> np.ndarray:
+    """Of shape (clusters, times): events among those ``inside``, or the rarer value of an uncensored outcome."""
+    counts, codes = np.zeros((len(cohort.sizes), len(cohort.times) + 1)), cohort.cluster.codes
+    if cohort.failed is None:
+        counted_rows = inside & (cohort.outcome == (cohort.outcome[inside].mean() <= 0.5))
+        np.add.at(counts, (codes[counted_rows], 0), 1)
+    else:
+        counted_rows = inside & cohort.failed
+        np.add.at(counts, (codes[counted_rows], np.searchsorted(cohort.times, cohort.outcome[counted_rows])), 1)
+    return counts.cumsum(axis=1)[:, :-1]
 
 
 def warn_of_censoring(cohort: Cohort, censoring: CrossFit, floored: float, floor: float, notes: Notes) -> None:
