@@ -59,7 +59,7 @@ def test_a_whole_cluster_with_gaps_is_refused_or_dropped_with_a_count(example):
 @pytest.mark.parametrize("name", CROSS_FITTED)
 def test_a_level_seen_in_one_fold_and_any_column_name_work_in_the_bayesian_model(name):
     example = EXAMPLES[name]
-    odd = {column: f"{column} (%) / a::b `{k}` $" for k, column in enumerate(example.data)}
+    odd = {column: f"{column} (%), / a::b `{k}` $" for k, column in enumerate(example.data)}
     data = example.data.assign(sex=np.where(example.data.index == 3, "other", example.data.sex.astype(str)))
 
     def renamed(value):
@@ -70,6 +70,7 @@ def test_a_level_seen_in_one_fold_and_any_column_name_work_in_the_bayesian_model
     fit = example.bayesian(data.rename(columns=odd), **renamed(example.arguments))
     np.testing.assert_allclose(fit.tidy()["estimate"], example.bayesian(data).tidy()["estimate"])
     assert {variable.name for variable in fit.model().free_RVs} <= set(fit.posterior()["posterior"].data_vars)
+    assert [dim for dim in fit.model().coords if "," in dim] == []  # pm.sample with nutpie fails on them
 
 
 @every

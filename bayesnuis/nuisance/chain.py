@@ -88,7 +88,7 @@ class ChainLearner(FromParts, JointLearner):
         """With more than one link, each one's variables start with its name."""
         links, parts, used = fit.state[0], [], set()
         for link in links:
-            prefix = re.sub(r"[/:]", "_", link.name) + "_" if len(links) > 1 else ""
+            prefix = re.sub(r"[/:,]", "_", link.name) + "_" if len(links) > 1 else ""
             while prefix in used:
                 prefix += "_"
             used.add(prefix)

@@ -38,9 +38,10 @@ class Part:
 
     @cached_property
     def dims(self) -> dict[str, str]:
-        """The dimension of each block and group, in the order of the columns."""
+        """The dimension of each block and group, in the order of the columns. nutpie splits their names at commas."""
         blocks: list[Any] = [*self.model.fixed, *self.model.blocks]
-        return {b.name: f"{self.prefix}{b.name}_term" for b in blocks} | {g: self.prefix + g for g in self.labels}
+        terms = {block.name: f"{self.prefix}{block.name.replace(',', ';')}_term" for block in blocks}
+        return terms | {group: self.prefix + group for group in self.labels}
 
     @cached_property
     def coords(self) -> dict[str, Sequence[object]]:
