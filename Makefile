@@ -11,13 +11,16 @@ OTHER_PYTHON ?= python3.12
 OTHER_PINS := 'pymc>=6' 'arviz>=1' 'pandas>=3'
 endif
 
-.PHONY: demo test lint test-other-stack wheel-check notebooks validate bench
+.PHONY: demo test test-slow lint test-other-stack wheel-check notebooks validate bench
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesnuis demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -12,6 +12,9 @@ from tests.trials import make_trial, quick_bayes
 
 pm, az = compat.load("pymc"), compat.load("arviz")
 pytestmark = pytest.mark.filterwarnings("ignore:::(pymc|pytensor|numba|arviz|nutpie)")
+# Most of the time goes on compiling the plain model, and grows with its blocks. The default basis has eleven.
+MODELS = [(family, "bs(age, df=4)") for family in ("gaussian", "binary")]
+MODELS += [pytest.param(family, None, marks=pytest.mark.slow) for family in ("gaussian", "binary", "count")]
 
 
 def sample(model, draws):
@@ -50,11 +53,12 @@ def posterior_mean_for_new_clusters(fit, trace, family):
     return fit._nuisances.table.positions[held], weights @ means / weights.sum()
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binary", "count"])
-def test_predictions_are_within_two_percent_of_an_outcome_sd(family):
+@pytest.mark.parametrize(("family", "formula"), MODELS)
+def test_predictions_are_within_two_percent_of_an_outcome_sd(family, formula):
     # Fold 0 trains on 27 clusters. With far fewer, pm.sample's own simulation error would be near the tolerance.
     data = make_trial(39, people=6, family=family, seen=0.9).assign(fold=lambda d: (d.ward > 12).astype(int))
-    fits = {s: quick_bayes(data, bn.Bayes(sampler=s), individual="id", folds="fold") for s in ("auto", "nuts")}
+    settings = {sampler: bn.Bayes(sampler=sampler, formula=formula) for sampler in ("auto", "nuts")}
+    fits = {sampler: quick_bayes(data, own, individual="id", folds="fold") for sampler, own in settings.items()}
     assert set(fits["auto"].diagnostics()["sampler"]) == {"importance"}
     assert set(fits["nuts"].diagnostics()["sampler"]) == {"nuts"}
     trace = sample(fits["auto"].model(), 2500)
