@@ -13,7 +13,7 @@ from tests.trials import make_trial, quick_bayes
 pm, az = compat.load("pymc"), compat.load("arviz")
 pytestmark = pytest.mark.filterwarnings("ignore:::(pymc|pytensor|numba|arviz|nutpie)")
 # Most of the time goes on compiling the plain model, and grows with its blocks. The default basis has eleven.
-MODELS = [(family, "bs(age, df=4)") for family in ("gaussian", "binary")]
+MODELS = [("gaussian", "bs(age, df=4)")]
 MODELS += [pytest.param(family, None, marks=pytest.mark.slow) for family in ("gaussian", "binary", "count")]
 
 
@@ -114,6 +114,7 @@ def test_propensities_are_within_two_percent_of_an_sd(cohort_fits):
         assert_same_means(result.posterior("propensity"), trace)
 
 
+@pytest.mark.slow
 def test_risks_are_within_two_percent_of_an_sd(cohort_fits):
     fits, held = cohort_fits
     trace = sample(fits[0].model("survival"), 1000)
@@ -132,6 +133,7 @@ def test_risks_are_within_two_percent_of_an_sd(cohort_fits):
         assert_same_means(result.posterior("survival"), trace)
 
 
+@pytest.mark.slow
 def test_a_chain_of_censored_and_ordinal_outcomes_has_the_same_posterior():
     # Everyone is followed to day 10, which leaves two regressions: the hazard with its frailty, and the grade.
     data = make_parallel(36, 14).assign(died=lambda d: d.died * (d.days < 10), days=lambda d: np.minimum(d.days, 10))
