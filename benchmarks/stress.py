@@ -109,7 +109,6 @@ STUDIES = {
     "stress interference": (
         {
             "12 clusters": partial(cohort, clusters=12),
-            "50 clusters": partial(cohort, clusters=50),
             "close thresholds": partial(cohort, clusters=50, policy={"tpb": [0, 0.15]}),
             "rare events, unequal sizes": partial(
                 simulate.cholera, 1000, policy={"type_b": [0.45], "tpb": [0, 0.25]}, times=[360]
@@ -118,6 +117,7 @@ STUDIES = {
         bn.interference,
         200,
     ),
+    "stress interference with 50 clusters": (partial(cohort, clusters=50), bn.interference, 1000),
     "stress interference models": (
         cohort,
         {
