@@ -4,15 +4,15 @@ from bayesnuis import _engine  # noqa: F401
 
 # isort: split
 from bayesnuis import simulate
-from bayesnuis.analyses.interference import interference
-from bayesnuis.analyses.lago import lago
-from bayesnuis.analyses.pairwise import pairwise
-from bayesnuis.analyses.policies import Policy
-from bayesnuis.analyses.stepped_wedge import stepped_wedge
-from bayesnuis.analyses.working_models import stepped_wedge_gee, stepped_wedge_lmm
 from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, FitError
-from bayesnuis.nuisance.settings import Bayes
-from bayesnuis.results.storage import load
+from bayesnuis.methods.interference.analysis import interference
+from bayesnuis.methods.interference.policies import Policy
+from bayesnuis.methods.lago.analysis import lago
+from bayesnuis.methods.pairwise.analysis import pairwise
+from bayesnuis.methods.stepped_wedge.analysis import stepped_wedge
+from bayesnuis.methods.working_models.analysis import stepped_wedge_gee, stepped_wedge_lmm
+from bayesnuis.nuisance.model.settings import Bayes
+from bayesnuis.storage.archive import load
 from bayesnuis.tables.reading import read
 
 __version__ = "0.1.0"

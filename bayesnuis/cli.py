@@ -16,11 +16,11 @@ import typer
 
 import bayesnuis
 from bayesnuis import simulate
-from bayesnuis.analyses.plans import ANALYSES, read_plan
 from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, choose, show
+from bayesnuis.methods.lago.recommendation import Recommendation
+from bayesnuis.methods.lago.result import LagoResult
+from bayesnuis.plans import ANALYSES, read_plan
 from bayesnuis.results.export import to_csv, to_json
-from bayesnuis.results.lago import LagoResult
-from bayesnuis.results.recommendation import Recommendation
 from bayesnuis.results.report import page
 from bayesnuis.results.result import Result
 from bayesnuis.simulate.trial import SimulatedTrial

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 
 
 class BayesnuisError(Exception):
@@ -69,3 +69,7 @@ def whole_number(argument: str, value: object, least: int) -> int:
     if isinstance(number, bool) or not isinstance(number, Integral) or int(number) < least:
         raise DataError(f"{argument}={show(value)} must be a whole number, {least} or more.")
     return int(number)
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

@@ -3,10 +3,12 @@
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from contextlib import AbstractContextManager
+from functools import cache, partial
 from typing import TypeVar
 
 from joblib import Parallel, delayed, parallel_config
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 
@@ -40,3 +42,12 @@ def track(items: Iterable[Item], total: int, label: str, progress: bool | str) -
         from tqdm.auto import tqdm
 
     return tqdm(items, total=total, desc=label, leave=False, delay=0.5 if progress == "auto" else 0)
+
+
+# Finding the libraries takes as long as a small fit, and NumPy's and SciPy's are loaded before any analysis.
+_controller = cache(ThreadpoolController)
+
+
+def one_thread() -> AbstractContextManager:
+    """One BLAS thread for the estimating equations, whose matrices are too small to gain from more."""
+    return _controller().limit(limits=1)

@@ -5,13 +5,13 @@ import pytest
 from scipy import optimize, stats
 
 from bayesnuis.nuisance import compat
-from bayesnuis.nuisance.collapsed import Collapsed, Sites
-from bayesnuis.nuisance.families import VARIANCE_FLOOR
-from bayesnuis.nuisance.hierarchy import NOISE_SCALE, Block, Hierarchy
-from bayesnuis.nuisance.joint import Joint
-from bayesnuis.nuisance.priors import DEFAULT_SCALE, Prior, read_priors
-from bayesnuis.nuisance.propagation import propagate
-from bayesnuis.nuisance.pymc_model import Part, build_model
+from bayesnuis.nuisance.model.families import VARIANCE_FLOOR
+from bayesnuis.nuisance.model.hierarchy import NOISE_SCALE, Block, Hierarchy
+from bayesnuis.nuisance.model.priors import DEFAULT_SCALE, Prior, read_priors
+from bayesnuis.nuisance.model.pymc_model import Part, build_model
+from bayesnuis.nuisance.sampling.collapsed import Collapsed, Sites
+from bayesnuis.nuisance.sampling.joint import Joint
+from bayesnuis.nuisance.sampling.propagation import propagate
 from tests.trials import make_trial
 
 GROUPS = [
@@ -100,7 +100,7 @@ def test_nuts_target_is_the_pymc_models_posterior(family):
     target = Joint(approximation, approximation.collapsed.covariance(approximation.mode))
     sizes = {"a": 2, "b": 3} | {name: codes.max() + 1 for name, codes in model.groups.items()}
     with compat.quiet():
-        pymc_model = build_model([Part("", model, {name: range(sizes[name]) for name in model.groups}, None)])
+        pymc_model = build_model([Part("", model, {name: range(sizes[name]) for name in model.groups})])
         log_density = pymc_model.compile_logp(mode="FAST_COMPILE")
 
     def pymc_point(position):

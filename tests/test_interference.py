@@ -12,7 +12,7 @@ from scipy.special import logit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import bayesnuis as bn
-from bayesnuis.analyses import policy_sums
+from bayesnuis.methods.interference import sums as policy_sums
 from tests.cohorts import make_cohort, policies, strict
 from tests.trials import NUMBERS, numbers
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesnuis as bn
-from bayesnuis.analyses import options
+from bayesnuis.nuisance import options
 from tests.cohorts import make_cohort, policies, strict
 from tests.trials import numbers
 

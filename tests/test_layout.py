@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-FLOORS = ["cli", "simulate", "analyses", "results", "nuisance", "tables", "work", "notes", "errors"]
+FLOORS = ["cli", "plans", "simulate", "methods", "wedge", "results", "nuisance", "tables", "work", "notes", "errors"]
 
 
 def imports(package):
@@ -24,7 +24,7 @@ def imports(package):
 def test_the_engine_needs_only_arrays_and_its_core():
     for module, name in imports("estimators"):
         assert name[0] in {"estimators", "numpy", "scipy", "numba", *sys.stdlib_module_names}, (module, name)
-        assert name[0] != "estimators" or name[1] in ("core", module[1]), (module, name)
+        assert name[0] != "estimators" or name[1] in ("core", "wedge", module[1]), (module, name)
 
 
 def test_nothing_imports_upwards():

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import bayesnuis as bn
-from bayesnuis.nuisance import importance
+from bayesnuis.nuisance.sampling import importance
 from tests.trials import analyse, ignoring, make_trial, numbers, quick_bayes
 
 DATA = make_trial(seen=0.8)

@@ -8,8 +8,8 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import bayesnuis as bn
-from bayesnuis.analyses import options
-from bayesnuis.analyses.pairwise import _subsamples
+from bayesnuis.methods.pairwise.analysis import _subsamples
+from bayesnuis.nuisance import options
 from estimators.pairwise.estimate import Arms
 from tests.pairs import COLUMNS, LEVELS, cluster_pairs, compare, literal, make_parallel, person_pairs, shares
 from tests.trials import numbers

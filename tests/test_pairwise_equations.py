@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
-from bayesnuis.tables.contrasts import read_contrast
+from bayesnuis.methods.pairwise.contrasts import read_contrast
 from estimators.pairwise import kernel
 from estimators.pairwise.contrast import shares as numpy_shares
 from estimators.pairwise.estimate import Arms, Estimate, from_draws, from_list, observed

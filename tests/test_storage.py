@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bayesnuis as bn
-from bayesnuis.results import storage
+from bayesnuis.storage import archive as storage
 from tests.analyses import CROSS_FITTED, EXAMPLES, bayesian
 from tests.trials import ignoring, make_trial, quick_bayes
 

@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 
 import bayesnuis as bn
 from bayesnuis.nuisance import compat
-from bayesnuis.nuisance.priors import read_priors, stretched
+from bayesnuis.nuisance.model.priors import read_priors, stretched
 from tests.analyses import CROSS_FITTED, EXAMPLES, bayesian
 from tests.trials import numbers
 

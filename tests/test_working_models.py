@@ -10,8 +10,8 @@ from scipy import optimize, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import bayesnuis as bn
-from estimators.stepped_wedge import gee as engine
-from estimators.stepped_wedge.mean_model import MeanModel
+from estimators.working_models import gee as engine
+from estimators.working_models.mean_model import MeanModel
 from tests.literal_models import Dense
 from tests.test_input import REFUSED, SAME
 from tests.trials import COLUMNS, analyse, ignoring, make_trial, numbers

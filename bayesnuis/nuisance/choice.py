@@ -5,15 +5,16 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from bayesnuis.errors import DataError, choose, listing, show, suggestion
-from bayesnuis.nuisance.bayes import BayesLearner
-from bayesnuis.nuisance.curves import Curve, SurvivalTask
-from bayesnuis.nuisance.hazards import BayesHazard, EnsembleHazard, ScikitHazard
+from bayesnuis.methods.interference.propensity import PropensityLearner
 from bayesnuis.nuisance.interface import Learner, Task
-from bayesnuis.nuisance.learners import EnsembleLearner, ScikitLearner
-from bayesnuis.nuisance.lifelines_curves import PRESETS, LifelinesCurve, is_fitter
-from bayesnuis.nuisance.own_model import check_builder
-from bayesnuis.nuisance.propensity import PropensityLearner
-from bayesnuis.nuisance.settings import Bayes
+from bayesnuis.nuisance.learners.bayes import BayesLearner
+from bayesnuis.nuisance.learners.curves import Curve, SurvivalTask
+from bayesnuis.nuisance.learners.ensemble import EnsembleLearner
+from bayesnuis.nuisance.learners.hazards import BayesHazard, EnsembleHazard, ScikitHazard
+from bayesnuis.nuisance.learners.lifelines_curves import PRESETS, LifelinesCurve, is_fitter
+from bayesnuis.nuisance.learners.own_model import check_builder
+from bayesnuis.nuisance.learners.scikit import ScikitLearner
+from bayesnuis.nuisance.model.settings import Bayes
 
 NAMES = ("bayes", "none", "linear", "ensemble")
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesnuis.nuisance.crossfit import CrossFit
-from bayesnuis.nuisance.curves import Curve
 from bayesnuis.nuisance.interface import Judged, Task
-from bayesnuis.nuisance.pymc_model import Part
+from bayesnuis.nuisance.learners.curves import Curve
+from bayesnuis.nuisance.sampling.trace import SampledPart
 
 _BINS, _PER_BIN, _POINTS, _ROWS = 10, 10, 41, 4000
 _PANELS = 4
@@ -120,7 +120,7 @@ def _learned_curves(fitted: CrossFit) -> list[Panel]:
     return result
 
 
-def _terms(part: Part) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+def _terms(part: SampledPart) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """For each covariate, its standardised values in order and what the model makes of them."""
     model, mixture = part.model, part.posterior.mixture
     matrix = model.matrix[part.rows[np.unique(np.linspace(0, len(part.rows) - 1, _ROWS).astype(int))]]

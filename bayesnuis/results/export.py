@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import plain
-from bayesnuis.results.recommendation import Recommendation
+from bayesnuis.methods.lago.recommendation import Recommendation
 from bayesnuis.results.result import Result
 
 

@@ -11,7 +11,7 @@ from bayesnuis.errors import DataError, choose, listing, show, whole_number
 from bayesnuis.nuisance.crossfit import POOR_FIT, CrossFit
 from bayesnuis.nuisance.interface import Draws, Fit, Learner
 from bayesnuis.results.checks import Panel, panels
-from bayesnuis.results.deferred import Deferred
+from bayesnuis.storage.deferred import Deferred
 from bayesnuis.tables.columns import find_label
 from bayesnuis.tables.table import Table
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bayesnuis.errors import BayesnuisWarning, DataError, plain
-from bayesnuis.results.files import versions
-from bayesnuis.results.recommendation import Recommendation
+from bayesnuis.methods.lago.recommendation import Recommendation
 from bayesnuis.results.result import Result
 from bayesnuis.results.sensitivity import Sensitivity
 from bayesnuis.results.summary import format_estimates
+from bayesnuis.storage.files import versions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

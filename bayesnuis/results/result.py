@@ -10,15 +10,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, show
+from bayesnuis.errors import DataError, is_number, show
 from bayesnuis.notes import Notes
-from bayesnuis.nuisance.predictive import add_groups
-from bayesnuis.results.deferred import Deferred
-from bayesnuis.results.files import write_whole
+from bayesnuis.nuisance.sampling.predictive import add_groups
 from bayesnuis.results.nuisances import Nuisances, SavedNuisances
 from bayesnuis.results.sensitivity import SCALES, Refit, Sensitivity, over_priors, over_splits
 from bayesnuis.results.summary import Summary
-from bayesnuis.tables.periods import is_number
+from bayesnuis.storage.deferred import Deferred
+from bayesnuis.storage.files import write_whole
 from estimators.core.bands import pointwise_level
 from estimators.core.inference import Inference
 
@@ -189,7 +188,7 @@ class Result(ABC):
         posteriors : bool
             They are most of the file's size.
         """
-        from bayesnuis.results.storage import store
+        from bayesnuis.storage.archive import store
 
         return write_whole(path, lambda aside: store(self, aside, rows, posteriors))
 
@@ -245,3 +244,6 @@ def read_level(level: Any) -> float:
     if not is_number(level) or not 0 < level < 1:
         raise DataError(f"level={show(level)} must lie between 0 and 1. For 95% intervals, pass 0.95.")
     return float(level)
+
+
+NUMBER_COLUMNS = ("estimate", "std_error", "df", "conf_low", "conf_high", "p_value")

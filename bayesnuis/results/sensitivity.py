@@ -13,7 +13,7 @@ import pandas as pd
 from bayesnuis.errors import BayesnuisWarning, DataError, choose, listing, plain, show, whole_number
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import read_nuisance
-from bayesnuis.nuisance.settings import Bayes
+from bayesnuis.nuisance.model.settings import Bayes
 from bayesnuis.tables.columns import number_list
 from bayesnuis.work import spread
 

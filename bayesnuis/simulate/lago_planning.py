@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesnuis.analyses.lago import lago as analyse
-from bayesnuis.analyses.options import Options
 from bayesnuis.errors import BayesnuisError, DataError, whole_number
+from bayesnuis.methods.lago.analysis import lago as analyse
+from bayesnuis.methods.lago.recommendation import read_costs, read_direction
 from bayesnuis.notes import Notes
-from bayesnuis.results.recommendation import read_costs, read_direction
-from bayesnuis.simulate.bui_et_al import LagoDesign, SimulatedLago, lago, quietly
+from bayesnuis.nuisance.options import Options
+from bayesnuis.simulate.staged_trial import LagoDesign, SimulatedLago, lago, quietly
 from bayesnuis.work import spread
 
 _GRID = 150  # packages, about, on which the band and the confidence set are judged

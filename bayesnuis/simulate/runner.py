@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesnuis.analyses.options import Options
 from bayesnuis.errors import BayesnuisWarning, DataError, plain, show, whole_number
 from bayesnuis.notes import Notes
-from bayesnuis.results.result import read_level
+from bayesnuis.nuisance.options import Options
+from bayesnuis.results.result import NUMBER_COLUMNS, read_level
 from bayesnuis.simulate.checkpoint import Checkpoint
 from bayesnuis.simulate.performance import Study
 from bayesnuis.simulate.trial import SimulatedTrial
-from bayesnuis.tables.stages import NUMBER_COLUMNS
 from bayesnuis.work import spread
 
 _NUMBERS = (*NUMBER_COLUMNS, "truth")

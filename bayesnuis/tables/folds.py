@@ -1,12 +1,11 @@
 """Folds for cross-fitting, drawn at random or read from a column."""
 
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, plain, show
+from bayesnuis.errors import DataError, show
 from bayesnuis.notes import Notes
 from bayesnuis.tables.labels import Labelled, identify, per_cluster
 from estimators.core.folds import balanced_folds
@@ -31,22 +30,6 @@ class Folds:
 
     def training(self, repeat: int, fold: int) -> np.ndarray:
         return np.flatnonzero((self.of_rows[repeat] != fold) | (len(self.labels) == 1))
-
-
-@dataclass(frozen=True)
-class PairedFolds(Folds):
-    """A fit for every two folds, leaving both out. The first ``labels`` are the folds that pair with themselves."""
-
-    pairs: tuple[tuple[int, int], ...] = ()
-
-    @classmethod
-    def of(cls, folds: Folds) -> "PairedFolds":
-        others = list(combinations(range(len(folds.labels)), 2))
-        labels = [*folds.labels, *(f"{plain(folds.labels[a])} and {plain(folds.labels[b])}" for a, b in others)]
-        return cls(folds.of_rows, labels, pairs=(*((k, k) for k in range(len(folds.labels))), *others))
-
-    def training(self, repeat: int, fold: int) -> np.ndarray:
-        return np.flatnonzero(~np.isin(self.of_rows[repeat], self.pairs[fold]) | (len(self.labels) == 1))
 
 
 def random_folds(cluster: Labelled, strata: np.ndarray, count: int, repeats: int, seed: int, notes: Notes) -> Folds:

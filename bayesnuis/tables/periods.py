@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, listing, show
+from bayesnuis.errors import DataError, is_number, listing, show
 from bayesnuis.tables.columns import find_label
 from bayesnuis.tables.dates import month_keys, read_dates
 from bayesnuis.tables.labels import Labelled, distinct
@@ -50,10 +50,6 @@ class Timeline:
         if isinstance(label, datetime.date) and isinstance(self.labels[-1], datetime.date):
             return np.inf if str(label)[:10] > str(self.labels[-1])[:10] else None
         return None
-
-
-def is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def order_periods(column: pd.Series, period_order: object, noun: str = "period") -> tuple[Labelled, Timeline]:

@@ -1,1 +1,1 @@
-"""Estimating equations for stepped-wedge trials."""
+"""Covariate adjustment and quadratic inference functions for stepped wedges (Lyu and Wang)."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.core.linalg import pseudo_inverse
-from estimators.stepped_wedge.design import Design
+from estimators.wedge.design import Design
 
 
 @dataclass(frozen=True)

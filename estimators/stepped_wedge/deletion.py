@@ -10,7 +10,7 @@ import numpy as np
 
 from estimators.stepped_wedge import moments, qif
 from estimators.stepped_wedge.adjustment import Adjustment, AdjustmentFit
-from estimators.stepped_wedge.design import Design
+from estimators.wedge.design import Design
 
 _ROUNDS = 15
 _MAX_ENTRIES = 10**8

@@ -10,7 +10,7 @@ from estimators.core.sandwich import LEVERAGE_CORRECTIONS, jackknife, sandwich
 from estimators.stepped_wedge import moments, qif
 from estimators.stepped_wedge.adjustment import Adjustment
 from estimators.stepped_wedge.deletion import deleted_estimates
-from estimators.stepped_wedge.design import Design
+from estimators.wedge.design import Design
 
 
 class Estimator:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimators.core.groups import summing_matrix
-from estimators.stepped_wedge.design import Design
+from estimators.wedge.design import Design
 
 BASES = ("independence", "cluster", "cluster_period", "individual", "ar1")
 CLUSTERS_PER_MOMENT = 4

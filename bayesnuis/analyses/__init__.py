@@ -1,1 +1,0 @@
-"""One module per public function: check, encode, fit nuisances, solve, label."""

@@ -1,0 +1,285 @@
+"""The result of a learn-as-you-go analysis."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayesnuis.errors import DataError, show
+from bayesnuis.methods.lago import recommendation
+from bayesnuis.methods.lago.recommendation import Recommendation
+from bayesnuis.methods.lago.response import Response
+from bayesnuis.notes import Notes
+from bayesnuis.results.result import Result, Variance, number_columns, read_level
+from bayesnuis.results.summary import Summary, format_estimates
+from bayesnuis.results.weights import weight_matrix
+from estimators.core.fixed_effects import Covariance
+from estimators.core.inference import Inference, joint_test
+from estimators.lago.means import Population
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class LagoVariance(Variance):
+    """With the covariance of all coefficients for the effects and for means, and the arm's effect."""
+
+    effects: Covariance
+    means: Covariance
+    arm: Inference | None
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class LagoResult(Result):
+    """The components' effects on the link scale, the mean outcome under any package, and the best package.
+
+    Means are over everyone in the table, in the last stage. Every method that forms one also takes
+
+    - ``center``: one centre, or a dict of weights by centre;
+    - ``stage``: another stage;
+    - ``at``: a value for every covariate, with ``nuisance="linear"``.
+    """
+
+    _variance: LagoVariance
+    _response: Response
+    _facts: Mapping[str, str]
+    _SOURCE = (
+        "Bui et al. (2026), Addressing confounding by indication through (un)measured "
+        "center characteristics in learn-as-you-go (LAGO) trials."
+    )
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the effects."""
+        names = self._response.term_names
+        return pd.DataFrame(self._variance.inference.covariance, index=names, columns=names)
+
+    def contrast(self, weights: Any, level: float = 0.95) -> pd.DataFrame:
+        """Linear combinations of the effects, given as a number for each, a dict by name, or a list of either."""
+        names, covariance = self._response.term_names, self._variance.effects
+        matrix = weight_matrix(weights, names, names)
+        gradients = matrix @ np.eye(len(names), len(covariance.solver))
+        table = self._numbers(covariance.inference(matrix @ self._response.effects, gradients), level)
+        table.insert(0, "term", "contrast")
+        return table
+
+    def test(self) -> pd.DataFrame:
+        """Test that no component has an effect and, if ``arm`` was given, that the arms do not differ.
+
+        Each is an F test, or with ``small_sample="none"`` a Wald chi-square test (``df_denominator`` infinite).
+        """
+        rows, arm = [{"test": "components"} | asdict(joint_test(self._variance.inference))], self._variance.arm
+        if np.isnan(rows[0]["p_value"]):
+            Notes().warn(
+                "There are too few centres and stages for a joint test of this many components. Test them one at a "
+                "time in tidy(), or test the arm."
+            )
+        if arm is not None:
+            rows.append(
+                {"test": "arm", **asdict(joint_test(arm)), "estimate": arm.estimate[0], "std_error": arm.std_error[0]}
+            )
+        return pd.DataFrame(rows).reindex(columns=[*rows[0], "estimate", "std_error"])
+
+    def mean(
+        self, packages: Any, level: float = 0.95, *, center: Any = None, stage: Any = None, at: Any = None
+    ) -> pd.DataFrame:
+        """The mean outcome under each package (a table, or a dict for one), with limits from the link scale."""
+        return self._means(self._response.read_packages(packages), self._response.people(center, stage, at), level)
+
+    def band(
+        self,
+        bounds: Mapping[Hashable, Sequence[float]] | None = None,
+        level: float = 0.95,
+        *,
+        step: Any = None,
+        center: Any = None,
+        stage: Any = None,
+        at: Any = None,
+    ) -> pd.DataFrame:
+        """`mean` on a grid, with limits that hold for all packages together.
+
+        ``bounds`` are by default the range delivered, and ``step`` (a number or a dict) gives about 10,000 packages.
+        """
+        response = self._response
+        return self._means(response.grid(bounds, step), response.people(center, stage, at), level, band=True)
+
+    def confidence_set(
+        self,
+        *,
+        goal: float,
+        bounds: Mapping[Hashable, Sequence[float]] | None = None,
+        level: float = 0.95,
+        step: Any = None,
+        cost: Mapping[Hashable, Any] | None = None,
+        center: Any = None,
+        stage: Any = None,
+        at: Any = None,
+    ) -> pd.DataFrame:
+        """The packages on `band`'s grid whose mean may equal the goal, and so may be the optimal one.
+
+        It does not list packages that clearly exceed the goal. ``attrs["share"]`` is its share of the grid. With
+        ``cost``, each package's is added.
+        """
+        response = self._response
+        goal, grid = response.read_goal(goal), response.grid(bounds, step)
+        table = self._means(grid, response.people(center, stage, at), level)
+        if cost is not None:
+            costs = zip(grid.T, recommendation.read_costs(response, cost), strict=True)
+            table.insert(
+                table.shape[1], "cost", sum(np.polyval(own[::-1], x) for x, own in costs), allow_duplicates=True
+            )
+        inside = (table["conf_low"] <= goal) & (goal <= table["conf_high"])
+        result = table[inside].reset_index(drop=True)
+        result.attrs["share"] = float(inside.mean())
+        return result
+
+    def optimize(
+        self,
+        *,
+        goal: float | None = None,
+        direction: str | None = None,
+        cost: Mapping[Hashable, Any] | None = None,
+        bounds: Mapping[Hashable, Sequence[float]] | None = None,
+        previous: Mapping[Hashable, float] | None = None,
+        at_least_previous: bool = False,
+        whole: Sequence[Hashable] | bool = (),
+        budget: float | None = None,
+        power: Mapping[str, Any] | None = None,
+        center: Any = None,
+        stage: Any = None,
+        at: Any = None,
+        level: float = 0.95,
+    ) -> Recommendation:
+        """The cheapest package expected to meet a goal, or the best within a budget.
+
+        Parameters
+        ----------
+        goal : float
+            The mean outcome wanted. It may be left out if there is a ``budget`` or ``power``.
+        direction : {"at_least", "at_most"}
+        cost : dict
+            For each component, a cost per unit, or ``[c0, c1, ...]`` for c0 + c1 x + ...
+        bounds : dict
+            For each component, ``[lowest, highest]``.
+        previous : dict, optional
+            The last package. If the goal is out of reach, the recommendation shrinks towards it (Nevo et al. 2021)
+            instead of going to the strongest corner.
+        at_least_previous : bool
+            Never deliver less of a component than before. Only for components that cannot harm.
+        whole : list of components, or True for all
+            Those that come in whole numbers.
+        budget : float, optional
+            The most that a package may cost.
+        power : dict, optional
+            Also make the final test of the arms, for a binary outcome, this powerful. Its keys are ``target``, the
+            next stage's numbers ``treated`` and ``control``, and optionally ``conditional`` (on the data so far),
+            ``alpha``, and ``icc`` (one, or treated and control) with the next stage's ``center_size`` per arm.
+        """
+        response, notes, sign = self._response, Notes(), recommendation.read_direction(direction)
+        last = None if previous is None else response.read_package("previous", previous)
+        if at_least_previous not in (True, False) or (at_least_previous and last is None):
+            raise DataError(f"at_least_previous={show(at_least_previous)} must be True or False, and needs previous.")
+        if goal is None and budget is None and power is None:
+            raise DataError("goal is missing. Give the mean outcome wanted, a budget, or a power.")
+        problem = recommendation.read_problem(response, sign, cost, bounds, whole, last if at_least_previous else None)
+        people, goals = response.people(center, stage, at), [] if goal is None else [response.read_goal(goal)]
+        powered = True
+        if power is not None:
+            needed = recommendation.power_goal(response, power, people, sign)
+            if powered := needed is not None:
+                notes.remark(f"The power needs a treated mean of {needed:.5g} in the next stage.")
+            else:
+                notes.warn(
+                    "No outcome in the next stage would give that power. Enrol more people, or lower the target."
+                )
+            goals += [needed] if needed is not None else [] if goals else [(1 + sign) / 2]
+        goal = sign * max(sign * value for value in goals) if goals else None
+        target = None if goal is None else sign * response.effect_for(goal, people)
+        amounts, rule = recommendation.choose_package(problem, target, budget, last)
+        recommendation.warn_of_extrapolation(response, amounts, notes)
+        mean, (low,), (high,) = self._limits(response.inference(amounts[None], people, self._variance.means), level)
+        package, price = dict(zip(response.components, amounts.tolist(), strict=True)), float(problem.cost(amounts))
+        outcome = f"{mean[0]:.4g} ({100 * level:g}% CI {low:.4g} to {high:.4g})"
+        text = recommendation.sentence(response, package, price, rule, goal, sign, outcome, budget)
+        reached = powered and (goal is None or rule == "cheapest")
+        return Recommendation(
+            package, price, reached, float(mean[0]), float(low), float(high), goal, text, tuple(notes.texts)
+        )
+
+    def optimize_table(
+        self, *, goals: Sequence[float] | None = None, centers: Sequence[Any] | bool = False, **arguments: Any
+    ) -> pd.DataFrame:
+        """`optimize` with these ``arguments``, for each of several goals, each of some or all centres, or both."""
+        response, rows = self._response, []
+        labels = (response.centers or ["all"]) if centers is True else list(centers or [arguments.pop("center", None)])
+        for goal in [arguments.pop("goal", None)] if goals is None else np.ravel(goals).tolist():
+            for label in labels:
+                best = self.optimize(**(arguments | {"goal": goal, "center": label}))
+                numbers = best.cost, best.reached, best.mean, best.conf_low, best.conf_high
+                rows.append((*[label] * bool(centers), best.goal, *best.package.values(), *numbers))
+        names = ["cost", "reached", "mean", "conf_low", "conf_high"]
+        return pd.DataFrame(rows, columns=[*["center"] * bool(centers), "goal", *response.components, *names])
+
+    def plot(self, components: Sequence[Hashable] | None = None, **arguments: Any) -> "Figure":
+        """The mean outcome over two components, or one, with the mean packages delivered.
+
+        With the ``arguments`` of `optimize` it adds the goal's contour, the confidence set and the best package,
+        at which any other components are held. ``goal`` alone gives the first two.
+        """
+        from bayesnuis.methods.lago import plots
+
+        response, level = self._response, arguments.get("level", 0.95)
+        choosing = arguments.keys() - {"goal", "bounds", "center", "stage", "at", "level"}
+        best = self.optimize(**arguments) if choosing else None
+        goal = best.goal if best else None if "goal" not in arguments else response.read_goal(arguments["goal"])
+        people = response.people(*map(arguments.get, ("center", "stage", "at")))
+        bounds = response.read_bounds(arguments.get("bounds"))
+        return plots.surface(response, components, bounds, lambda x: self._means(x, people, level), goal, best, level)
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Tests": self.test()}
+
+    def _limits(self, inference: Inference, level: float | np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A mean of centres with no events has no variance, and no place on the link scale."""
+        limits = inference.interval(level if np.ndim(level) else read_level(level), self._response.population.link)
+        low, high = (np.where(inference.std_error == 0, inference.estimate, limit) for limit in limits)
+        return inference.estimate, low, high
+
+    def _means(self, packages: np.ndarray, people: Population, level: float, band: bool = False) -> pd.DataFrame:
+        response, covariance, level = self._response, self._variance.means, read_level(level)
+        inference = response.inference(packages, people, covariance)
+        levels = np.full(len(packages), level)
+        if band:  # Scheffe's, over the directions that the mean spans
+            count = len(response.terms)
+            effects = covariance.inference(response.effects, np.eye(count, len(covariance.solver)))
+            df = min(effects.df.min(), inference.df.min())
+            square = (
+                stats.chi2.ppf(level, count + 1) if np.isinf(df) else (count + 1) * stats.f.ppf(level, count + 1, df)
+            )
+            inference = Inference(inference.estimate, inference.influence, np.full(len(packages), df))
+            levels[:] = 1 - 2 * stats.t.sf(np.sqrt(square), df)
+        estimate, low, high = self._limits(inference, levels)
+        numbers = {"estimate": estimate, "std_error": inference.std_error, "df": inference.df}
+        amounts = dict(zip(response.components, packages.T, strict=True))
+        return pd.DataFrame(amounts | numbers | {"conf_low": low, "conf_high": high, "p_value": np.nan})
+
+    def _rows(self) -> tuple[pd.DataFrame, Inference]:
+        return pd.DataFrame({"term": self._response.term_names}), self._variance.inference
+
+    def _summary(self, level: float) -> Summary:
+        names, p = self._response.term_names, joint_test(self._variance.inference).p_value
+        table = pd.concat(  # components have their own units, and so their own rounding
+            format_estimates([name], number_columns(self._variance.inference.take([place]), level), level)
+            for place, name in enumerate(names)
+        )
+        test = (
+            ""
+            if np.isnan(p)
+            else f"Test that no component has an effect: p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}. "
+        )
+        title = f"Learn-as-you-go trial: effects of the package on {self._response.outcome}"
+        facts = {**self._facts, "Inference": self._variance.description}
+        return Summary(title, facts, table, test + "optimize() recommends the next package.", self.notes)

@@ -1,0 +1,109 @@
+"""The result of a pairwise analysis."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesnuis.errors import DataError, choose
+from bayesnuis.results.result import Result, number_columns, read_level
+from bayesnuis.results.summary import Summary, format_estimates
+from bayesnuis.results.weights import weight_matrix
+from estimators.core.inference import Inference
+from estimators.pairwise.estimate import WEIGHTINGS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+TERMS = ("win", "loss", "net_benefit", "win_ratio", "win_odds")
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PairwiseResult(Result):
+    """Wins, losses and their summaries, with each pair of clusters or each pair of people counting equally."""
+
+    _breakdown: pd.DataFrame | None  # None for a difference
+    _names: tuple[str, str]  # of the treatment and the outcomes
+    _facts: Mapping[str, str]
+    _SOURCE = (
+        "Chen and Li (2026), Optimal estimation of generalized causal effects in "
+        "cluster-randomized trials with multiple outcomes."
+    )
+
+    def tidy(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
+        """The estimates, a row for each weighting and term. Ratios have limits and tests on the log scale.
+
+        With ``simultaneous``, the limits hold for all rows together. P-values are always pointwise.
+        """
+        table = super().tidy(level, simultaneous)
+        return table if self._breakdown is None else table.assign(p_value=table["p_value"].where(self._is(*TERMS[2:])))
+
+    def breakdown(self) -> pd.DataFrame:
+        """The observed shares of pairs won and lost at each level of priority, and still tied after it.
+
+        They are not adjusted for covariates, so they add up to the estimates of ``nuisance="none"``.
+        """
+        if self._breakdown is None:
+            raise DataError('A difference has no wins or ties to break down. Use a contrast such as {"outcome": ...}.')
+        return self._breakdown.copy()
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the rows of `tidy`."""
+        return pd.DataFrame(self._variance.inference.covariance, index=self._labels(), columns=self._labels())
+
+    def contrast(self, weights: Any, level: float = 0.95) -> pd.DataFrame:
+        """Linear combinations of the rows of `tidy`, with its number columns.
+
+        ``weights`` is a number per row, a dict keyed by (term, weighting), or a list of either. For example,
+        ``{("win", "individual"): 1, ("win", "cluster"): -1}`` asks whether the effect depends on cluster size.
+        """
+        matrix = weight_matrix(weights, self._labels(), list(self._rows()[0].itertuples(index=False, name=None)))
+        table = number_columns(self._variance.inference.contrast(matrix), read_level(level))
+        table.insert(0, "term", "contrast")
+        return table
+
+    def plot(self, weighting: str = "cluster", level: float = 0.95) -> "Figure":
+        """The breakdown under one weighting, beside the effects and their intervals under both."""
+        from bayesnuis.methods.pairwise import plots
+
+        choose("weighting", weighting, WEIGHTINGS)
+        shares = None if self._breakdown is None else self._breakdown.query("weighting == @weighting")
+        return plots.wins(self.tidy(level), shares, self._names[1], f"{100 * level:g}% CI")
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {} if self._breakdown is None else {"Observed pairs by level": self._breakdown}
+
+    def _is(self, *terms: str) -> np.ndarray:
+        return self._rows()[0]["term"].isin(terms).to_numpy()
+
+    def _labels(self) -> list[str]:
+        return [f"{term}, {weighting}" for term, weighting in self._rows()[0].itertuples(index=False)]
+
+    def _numbers(self, inference: Inference, level: float) -> pd.DataFrame:
+        table, ratios = super()._numbers(inference, level), self._is(*TERMS[3:])
+        table[ratios] = number_columns(inference, level, "log")[ratios]
+        return table
+
+    def _rows(self) -> tuple[pd.DataFrame, Inference]:
+        terms = TERMS[:2] if self._breakdown is None else TERMS
+        keys = pd.DataFrame([(term, way) for way in WEIGHTINGS for term in terms], columns=["term", "weighting"])
+        return keys, self._variance.inference
+
+    def _summary(self, level: float) -> Summary:
+        tidy = self.tidy(level)
+        table = format_estimates(self._labels(), tidy, level).replace({"p": {"n/a": ""}})
+        interval = table.columns[3]
+        if self._breakdown is None:
+            _, value, _, limits, _ = table.iloc[0]
+            reading = f"Counting clusters equally, {self._names[1]} is {value} ({interval} {limits})."
+        else:
+            _, value, _, limits, _ = table.iloc[2]
+            win, loss = tidy["estimate"][:2]
+            reading = (
+                f"Counting clusters equally, the treated person wins {win:.1%} of comparisons and loses {loss:.1%}: "
+                f"a net benefit of {value} ({interval} {limits})."
+            )
+        title = f"Pairwise comparisons: effect of {self._names[0]} on {self._names[1]}"
+        return Summary(title, {**self._facts, "Inference": self._variance.description}, table, reading, self.notes)

@@ -1,0 +1,127 @@
+"""A cluster-randomized trial with two parallel arms, checked and encoded for `pairwise`."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesnuis.errors import DataError, counted, listing, plain, show
+from bayesnuis.methods.pairwise.contrasts import Contrast, read_contrast
+from bayesnuis.notes import Notes
+from bayesnuis.tables.columns import event_indicator, find_label, follow_up, numbers, treatment_indicator
+from bayesnuis.tables.covariates import Covariates, encode_covariates
+from bayesnuis.tables.labels import Labelled, distinct, identify, per_cluster
+from bayesnuis.tables.reading import as_frame
+from bayesnuis.tables.table import Table, column_names, is_blank, select, take_rows
+from estimators.pairwise.contrast import Difference
+from estimators.pairwise.estimate import Arms
+
+
+@dataclass(frozen=True)
+class ParallelTrial:
+    """The rows analysed, sorted by cluster.
+
+    Attributes
+    ----------
+    values : ndarray of shape (the contrast's columns, people)
+        NaN where missing. Ordered categories are their positions.
+    covariates : Covariates
+        With the cluster's size and its means of the others.
+    """
+
+    table: Table
+    cluster: Labelled
+    arms: Arms
+    treatment_name: str
+    arm_labels: tuple[object, object]
+    contrast: Contrast
+    values: np.ndarray
+    covariates: Covariates
+
+
+def encode_parallel(
+    data: object,
+    *,
+    cluster: Hashable,
+    treatment: Hashable,
+    contrast: object,
+    covariates: object,
+    probability: float | None,
+    treated: object,
+    missing: str,
+    folds: Hashable | None,
+    notes: Notes,
+) -> ParallelTrial:
+    frame, names = as_frame(data), column_names("covariates", covariates)
+    rule = read_contrast(contrast, frame)
+    roles = [("cluster", cluster), ("treatment", treatment), *(("contrast", name) for name in rule.columns)]
+    blank = [] if isinstance(rule.node, Difference) else ["contrast"]
+    coded = [name for name in rule.columns if name not in rule.orders]
+    table = select(
+        frame, roles + [("covariates", name) for name in names], missing, notes, {"folds": folds}, blank, coded
+    )
+    frame = table.frame
+    clusters = identify("cluster", frame[cluster])
+    is_treated, labels = treatment_indicator(frame[treatment], treated)
+    assigned = Labelled(str(treatment), is_treated.astype(np.intp), pd.Index(labels[::-1]))
+    remedy = "Pass the arm to which each whole cluster was randomised."
+    arms = Arms(np.bincount(clusters.codes), per_cluster("treatment", assigned, clusters, remedy) == 1, probability)
+    for label, inside in zip(labels, (arms.treated, ~arms.treated), strict=True):
+        if inside.sum() < 2:
+            raise DataError(
+                f"treatment={show(treatment)} is {show(label)} in only one cluster "
+                f"({listing(clusters.labels[inside])}), so its effect cannot be told from that cluster's. "
+                "Each arm needs at least two."
+            )
+    values = np.array([_outcome(frame[name], rule, notes) for name in rule.columns])
+    encoded = encode_covariates(frame, names, notes)
+    encoded.refuse_copies(treatment, is_treated)
+
+    # One order whatever the input's, so that random draws do not depend on it.
+    rows = np.lexsort([*values, *encoded.matrix.T, clusters.codes])
+    clusters, encoded = clusters.take(rows), encoded.take(rows)
+    derived = {"cluster_size": arms.sizes[clusters.codes].astype(float)}
+    for name, column in zip(encoded.names, encoded.matrix.T, strict=True):
+        if (column != column[arms.starts][clusters.codes]).any():
+            derived[f"mean_{name}"] = (np.add.reduceat(column, arms.starts) / arms.sizes)[clusters.codes]
+    kept = Table(take_rows(frame, rows), table.index, table.positions[rows])
+    return ParallelTrial(kept, clusters, arms, str(treatment), labels, rule, values[:, rows], encoded.plus(derived))
+
+
+def _outcome(column: pd.Series, rule: Contrast, notes: Notes) -> np.ndarray:
+    name, seen, result = column.name, ~is_blank(column), np.full(len(column), np.nan)
+    if not seen.any():
+        raise DataError(f"The contrast's column {show(name)} is missing in every row. Fill it in, or leave it out.")
+    if not seen.all():
+        notes.warn(
+            f"{show(name)} is missing in {(~seen).sum():,} of {counted(len(seen), 'row')}. Comparisons on it then tie, "
+            "which dilutes the effect."
+        )
+    column = column[seen]
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    if name in rule.events.values():
+        result[seen] = event_indicator("event", column)
+    elif name in rule.orders or ordered:
+        order = rule.orders.get(name) or column.cat.categories.tolist()
+        result[seen] = _positions(column, order)
+        notes.remark(f"From lowest to highest, one step apart, {name} is {listing(order, most=20, quote=False)}.")
+    elif column.dtype.kind not in "biufcmM" and pd.to_numeric(column.astype(object), errors="coerce").isna().all():
+        raise DataError(
+            f"outcome={show(name)} holds {listing(distinct('outcome', column)[1])}, which have no order. List them "
+            'from lowest to highest as "order" in its contrast, or make the column an ordered categorical.'
+        )
+    else:
+        result[seen] = (follow_up if name in rule.events else numbers)("outcome", column)
+    return result
+
+
+def _positions(column: pd.Series, order: list) -> np.ndarray:
+    codes, found = distinct("outcome", column)
+    places = [find_label(value, order) for value in found.tolist()]
+    if None in places:
+        raise DataError(
+            f"outcome={show(column.name)} holds {show(found.tolist()[places.index(None)])}, which is not in its order "
+            f"({', '.join(map(plain, order))}). Add it there."
+        )
+    return np.array(places, dtype=float)[codes]

@@ -1,0 +1,102 @@
+"""What the mixed model and GEE need of their data, checked before any fitting."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesnuis.errors import DataError, choose, counted, listing, show
+from bayesnuis.notes import Notes
+from bayesnuis.wedge.support import refuse_confounding, refuse_unidentified
+from bayesnuis.wedge.table import Trial
+from estimators.working_models.marginal import SCALES
+from estimators.working_models.mean_model import MeanModel
+
+_MAX_ENTRIES = 10**8
+
+
+def check_scale(scale: str, effect: object) -> None:
+    if choose("scale", scale, list(SCALES)) != "difference" and effect in ("constant", "duration"):
+        raise DataError(
+            f"scale={show(scale)} cannot be used with effect={show(effect)}: a ratio pooled over periods has no "
+            'model-robust estimate. Use effect="saturated" and report its average, or scale="difference".'
+        )
+
+
+def check_outcome(trial: Trial, family: str, scale: str) -> None:
+    """Refuse values outside the family's or the scale's range, and periods or effects whose mean is at its edge."""
+    outcome, named = trial.outcome, f"outcome={show(trial.outcome_name)}"
+    bounded = family == "binomial" or scale == "odds_ratio"
+    if not bounded and family == "gaussian":
+        if scale == "ratio" and outcome.min() >= 0:
+            _refuse_edge(trial, 0, family, scale)
+        return
+    if (outside := (outcome < 0) | ((outcome > 1) & bounded)).any():
+        setting = f"family={show(family)}" if family == "binomial" or not bounded else f"scale={show(scale)}"
+        raise DataError(
+            f"{named} holds {show(float(outcome[outside][0]))} ({counted(int(outside.sum()), 'such row')}), but "
+            f"{setting} takes only values {'from 0 to 1' if bounded else 'of 0 or more'}. Recode the column, or "
+            'use family="gaussian" with scale="difference".'
+        )
+    for edge in (0, 1) if bounded else (0,):
+        _refuse_edge(trial, edge, family, scale)
+
+
+def mean_model(trial: Trial, notes: Notes) -> tuple[Trial, MeanModel]:
+    """The regressors, less any redundant covariate. Effects that they do not identify are refused."""
+    design = trial.design
+    size = design.shape[1] + len(design.keys) + len(trial.covariates.names)
+    if design.shape[0] * size**2 > _MAX_ENTRIES:
+        raise DataError(
+            f"{design.shape[0]:,} clusters with {size} coefficients would not fit in memory. Use a simpler effect "
+            f"structure, pool the periods of {show(trial.period.name)}, or use stepped_wedge."
+        )
+    model = MeanModel(design, trial.covariates.matrix)
+    redundant, hidden = model.aliased()
+    if len(hidden):
+        refuse_unidentified(trial)
+        refuse_confounding(trial, hidden)
+    if len(redundant):
+        names = listing(trial.covariates.names[column] for column in redundant)
+        notes.warn(f"Period and the other covariates determine {names}, which adds nothing and was left out.")
+        trial = replace(trial, covariates=trial.covariates.without(redundant))
+        model = MeanModel(design, trial.covariates.matrix)
+    return trial, model
+
+
+def require_residuals(trial: Trial, model: MeanModel) -> None:
+    """A linear model that fits every row has no likelihood and no correlation."""
+    outcome = trial.outcome - trial.outcome.mean()
+    residual = outcome - model.predictor(np.linalg.solve(model.unweighted.sum(axis=0), model.total(outcome)))
+    if residual.std() <= 1e-9 * outcome.std():
+        raise DataError(
+            f"outcome={show(trial.outcome_name)} is an exact linear function of period, treatment and the covariates, "
+            "which leaves no error to measure. Check that it is the outcome, and that no covariate is derived from it."
+        )
+
+
+def _refuse_edge(trial: Trial, edge: int, family: str, scale: str) -> None:
+    design = trial.design
+    others = design.sequence_sums(design.cell_sums((trial.outcome != edge)[:, None].astype(float))[..., 0])
+    untreated = design.durations == 0
+    compared = (untreated * design.sequence_sums(design.sizes)).any(axis=0)
+    # A period's intercept rests on its untreated rows alone once that period has effects of its own.
+    by_period = design.effect in ("period", "saturated")
+    periods = np.flatnonzero((others * (untreated | (not by_period))).sum(axis=0) == 0)
+    if family == "gaussian":
+        periods = periods[(design.durations[:, periods] > 0).any(axis=0)]
+    effects = np.flatnonzero(np.tensordot(others, design.indicators) == 0)
+    if len(effects):
+        where = f"every treated row behind {trial.name_effects(effects)}"
+    elif len(periods):
+        rows = "untreated row" if by_period else "row"
+        where = f"every {rows} of period {listing(trial.period.labels[periods])}"
+    elif not (others * untreated)[:, compared].any():
+        where = "every untreated row"
+    else:
+        return
+    problem = "a ratio is zero or infinite" if family == "gaussian" else f"the {family} model has no finite solution"
+    remedy = 'scale="difference"' if family == "gaussian" else 'family="gaussian" with scale="difference"'
+    raise DataError(
+        f"outcome={show(trial.outcome_name)} is {edge} in {where}, so {problem} (separation). Pool periods, use a "
+        f"simpler effect structure, or use {remedy}, which stays valid."
+    )

@@ -1,0 +1,112 @@
+"""Results of the mixed model and GEE: a stepped-wedge result, with the working model laid open."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayesnuis.results.summary import Summary, format_estimates
+from bayesnuis.storage.deferred import Deferred
+from bayesnuis.wedge.result import SteppedWedgeResult
+from estimators.core.inference import Inference
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class WorkingModelResult(SteppedWedgeResult):
+    """Marginal effects from a model that need not be right."""
+
+    _coefficients: Deferred[pd.DataFrame]
+    _model_based: Deferred[Inference]
+    _WEIGHTING = "The model weighs rows, not cluster-periods, equally."
+    _SOURCE = (
+        "Wang, Wang and Li (2024), How to achieve model-robust inference in stepped wedge "
+        "trials with model-based methods?"
+    )
+
+    def coefficients(self) -> pd.DataFrame:
+        """The model's own coefficients, on the link scale, with robust and model-based standard errors."""
+        return self._coefficients(self.correction).copy()
+
+    def model_based(self, level: float = 0.95) -> pd.DataFrame:
+        """`tidy` with standard errors that assume the model is right: for comparison, not for reporting."""
+        return replace(self, _variance=replace(self._variance, inference=self._model_based(), caveats=())).tidy(level)
+
+    def _summary(self, level: float) -> Summary:
+        summary, tidy = super()._summary(level), self.tidy(level)
+        errors = format_estimates([""] * len(tidy), tidy, level, {"Model SE": self.model_based()["std_error"]})
+        table = summary.table.rename(columns={"Std. error": "Robust SE"})
+        table.insert(3, "Model SE", errors["Model SE"])
+        facts = dict(summary.facts)
+        inference = facts.pop("Inference") + " The model SE assumes that the model is right, and is not used."
+        return replace(summary, facts=facts | self._model_facts() | {"Inference": inference}, table=table)
+
+    def _model_facts(self) -> dict[str, str]:
+        return {}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class MixedModelResult(WorkingModelResult):
+    """Effects from a linear mixed model."""
+
+    log_likelihood: float
+    _components: dict[str, float]
+    _log_likelihood_of: Deferred[float]
+
+    def variance_components(self) -> pd.Series:
+        """The ``cluster``, ``cluster_period`` and ``residual`` variances that the model has.
+
+        With decay, ``cluster`` is the variance of a cluster's effect in one period, and ``decay`` is the
+        correlation of its effects one period apart.
+        """
+        return pd.Series(self._components, name="estimate")
+
+    def icc(self) -> pd.Series:
+        """The correlation of two people in a cluster, given covariates: in one period, and in adjacent ones."""
+        parts = self.variance_components()
+        cluster, cell = parts.get("cluster", 0.0), parts.get("cluster_period", 0.0)
+        total = cluster + cell + parts["residual"]
+        return _icc((cluster + cell) / total, cluster * parts.get("decay", 1.0) / total)
+
+    def test_structure(self, simpler: str = "constant") -> pd.DataFrame:
+        """Test whether a simpler effect structure would do.
+
+        The first row is the jackknife F test. On the difference scale a second gives the likelihood-ratio
+        test of Wang, Wang and Li, which is not robust: it rejects far too often if the model is wrong.
+        """
+        table = super().test_structure(simpler)
+        if self.scale == "difference":
+            statistic, df = max(2 * (self.log_likelihood - self._log_likelihood_of(simpler)), 0), table["df"][0]
+            table.loc[1] = ["likelihood ratio (not robust)", statistic, df, np.inf, stats.chi2.sf(statistic, df), False]
+        return table
+
+    def _model_facts(self) -> dict[str, str]:
+        parts = self.variance_components()
+        variances = ", ".join(
+            f"{name.replace('_', '-')} {value:.3g}" for name, value in parts.items() if name != "decay"
+        )
+        decay = f"; decay {parts['decay']:.3g} per period" if "decay" in parts else ""
+        facts = {"Variances": f"{variances.capitalize()}{decay}."}
+        return facts | ({"ICC": _icc_text(self.icc())} if len(parts) > 1 else {})
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class GeeResult(WorkingModelResult):
+    """Effects from generalised estimating equations."""
+
+    _working: tuple[float, float]  # the correlation between periods, and what sharing a period adds
+
+    def icc(self) -> pd.Series:
+        """The working correlation of two people in a cluster: in one period, and in different ones."""
+        return _icc(sum(self._working), self._working[0])
+
+    def _model_facts(self) -> dict[str, str]:
+        return {} if self.correlation == ("independence",) else {"ICC": _icc_text(self.icc())}
+
+
+def _icc(within: float, between: float) -> pd.Series:
+    return pd.Series({"within_period": within, "between_period": between}, name="icc")
+
+
+def _icc_text(icc: pd.Series) -> str:
+    return f"{icc['within_period']:.3g} within a period, {icc['between_period']:.3g} between adjacent periods."

@@ -1,0 +1,91 @@
+"""The user's own estimators as nuisance models."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from bayesnuis.errors import DataError, show
+from bayesnuis.nuisance.interface import Draws, Examples, Fit, Task
+from bayesnuis.nuisance.learners.own_model import OwnModel
+
+
+class Scikit:
+    """A regressor, or a classifier for a 0/1 outcome, on a table of features."""
+
+    def __init__(self, estimator: Any, name: str, outcome: np.ndarray) -> None:
+        from sklearn.base import BaseEstimator, clone, is_classifier
+
+        self._estimator = clone(estimator, safe=False)
+        self.classifier = isinstance(estimator, BaseEstimator) and is_classifier(estimator)
+        self.description = f"a scikit-learn {type(estimator).__name__}"
+        if self.classifier and not (np.isin(outcome, (0, 1)).all() and hasattr(estimator, "predict_proba")):
+            raise DataError(
+                f"nuisance={type(estimator).__name__}() is a classifier, which needs a predict_proba method and "
+                f"outcome={show(name)} to be 0/1. Pass a regressor instead."
+            )
+
+    def fit(self, examples: Examples, rng: np.random.Generator) -> Fit:
+        from sklearn.base import clone
+
+        features, outcome = examples.features, examples.outcome
+        if np.ptp(outcome) == 0:
+            return Fit(float(outcome[0]), self.description)
+        estimator = clone(self._estimator, safe=False)
+        if hasattr(estimator, "get_params"):
+            # An unset random_state would read NumPy's global generator.
+            unset = [k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None]
+            estimator.set_params(**{key: int(rng.integers(2**31)) for key in unset})
+        estimator.fit(features, outcome.astype(int) if self.classifier else outcome)
+        return Fit(estimator, self.description)
+
+    def predict(self, fit: Fit, features: pd.DataFrame) -> np.ndarray:
+        if isinstance(fit.state, float):
+            return np.full(len(features), fit.state)
+        values = fit.state.predict_proba(features)[:, 1] if self.classifier else fit.state.predict(features)
+        return np.asarray(values, dtype=float).reshape(len(features))
+
+    def model(self, _: object) -> NoReturn:
+        _refuse(self.description)
+
+    posterior = model
+
+
+def adapt(estimator: Any, name: str, outcome: np.ndarray) -> "Scikit | OwnModel":
+    """The user's estimator, or their function that builds a PyMC model."""
+    return Scikit(estimator, name, outcome) if hasattr(estimator, "fit") else OwnModel(estimator)
+
+
+def _refuse(description: str) -> NoReturn:
+    raise DataError(f'The nuisance is {description}, which has no PyMC model. Use nuisance="bayes" for one.')
+
+
+class WithoutPyMC:
+    """For a learner that has no Bayesian part."""
+
+    def model(self, fit: Fit, train: np.ndarray) -> NoReturn:
+        _refuse(fit.description)
+
+    posterior = model
+
+
+class ScikitLearner:
+    """The user's estimator or PyMC model of the task's features."""
+
+    def __init__(self, estimator: Any, task: Task) -> None:
+        self.task, self._estimator = task, adapt(estimator, task.name, task.outcome)
+
+    def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
+        return self._estimator.fit(self._examples(train), rng)
+
+    def predict(self, fit: Fit, rows: np.ndarray, treatment: np.ndarray | None = None) -> np.ndarray:
+        return self._estimator.predict(fit, self.task.features(rows, treatment))
+
+    def model(self, fit: Fit, train: np.ndarray) -> Any:
+        return self._estimator.model(self._examples(train))
+
+    def posterior(self, fit: Fit, train: np.ndarray) -> Draws:
+        return self._estimator.posterior(fit)
+
+    def _examples(self, train: np.ndarray) -> Examples:
+        return Examples(self.task.features(train), self.task.outcome[train], self.task.cluster.take(train))

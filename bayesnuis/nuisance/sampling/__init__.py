@@ -1,0 +1,1 @@
+"""How a Bayesian model's posterior is had: exact integration, normal stand-ins, importance sampling and NUTS."""

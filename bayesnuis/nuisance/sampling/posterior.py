@@ -1,0 +1,144 @@
+"""A hierarchy's posterior, by either sampler."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from bayesnuis.nuisance.interface import Diagnostics
+from bayesnuis.nuisance.model.hierarchy import Hierarchy
+from bayesnuis.nuisance.sampling import nuts
+from bayesnuis.nuisance.sampling.collapsed import Approximation, Collapsed
+from bayesnuis.nuisance.sampling.importance import evaluate, importance_sample
+from bayesnuis.nuisance.sampling.joint import Joint
+from bayesnuis.nuisance.sampling.laplace import laplace
+from bayesnuis.nuisance.sampling.prediction import Mixture
+from bayesnuis.nuisance.sampling.propagation import propagate
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What prediction needs, and enough to produce draws of everything on request.
+
+    Attributes
+    ----------
+    points : ndarray of shape (chains, draws, scales)
+        Equally weighted draws of the scales, unconstrained.
+    latent : ndarray of shape (chains, draws, coefficients and effects), or None
+        Kept only where NUTS sampled them; otherwise they are drawn given the scales.
+    """
+
+    points: np.ndarray
+    mixture: Mixture
+    diagnostics: Diagnostics
+    seed: int
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+    latent: np.ndarray | None = None
+
+
+def sample_posterior(model: Hierarchy, sampler: str, draws: int, rng: np.random.Generator) -> Posterior:
+    """``"auto"`` tries importance sampling before NUTS. ``"nuts"`` samples the exact posterior."""
+    if model.family == "gaussian":
+        target = Collapsed(model)
+        return _sample_scales(target, target.mode(), None, sampler, draws, rng)
+    approximation = _approximate(model)
+    if sampler == "nuts":
+        return _sample_jointly(approximation, draws, rng)
+    posterior = _sample_scales(approximation.collapsed, approximation.mode, approximation, sampler, draws, rng)
+    if approximation.settled:
+        return posterior
+    trouble = 'the approximation to the likelihood did not settle; use bn.Bayes(sampler="nuts")'
+    return replace(posterior, diagnostics=replace(posterior.diagnostics, trouble=trouble))
+
+
+def latent_draws(model: Hierarchy, posterior: Posterior) -> np.ndarray:
+    """Coefficients, then each group's effects, to go with every draw of the scales."""
+    if posterior.latent is not None:
+        return posterior.latent
+    target = Collapsed(model) if model.family == "gaussian" else _approximate(model).collapsed
+    rng = np.random.default_rng(posterior.seed)
+    rows = []
+    for point in posterior.points.reshape(-1, posterior.points.shape[-1]):
+        at = target.conditional(point[: target.size])
+        coefficients, unit = at.draw(rng), np.sqrt(at.noise)
+        effects = target.effects.effects(at.reduced, np.append(-coefficients, 1)[:, None] / unit, rng)
+        rows.append(np.concatenate([coefficients, *(unit * effects[name][:, 0] for name in model.groups)]))
+    return np.reshape(rows, (*posterior.points.shape[:2], -1))
+
+
+def scale_draws(model: Hierarchy, points: np.ndarray) -> np.ndarray:
+    """From unconstrained points to scales, along the last axis."""
+    return np.moveaxis(model.scales(np.moveaxis(points, -1, 0))[0], 0, -1)
+
+
+def _approximate(model: Hierarchy) -> Approximation:
+    return propagate(model) if model.exposure is None else laplace(model)
+
+
+def _sample_scales(
+    target: Collapsed,
+    mode: np.ndarray,
+    approximation: Approximation | None,
+    sampler: str,
+    draws: int,
+    rng: np.random.Generator,
+) -> Posterior:
+    covariance = target.covariance(mode)
+    weighted = importance_sample(target, mode, covariance, draws, rng) if sampler == "auto" else None
+    if weighted is not None and weighted.reliable:
+        flat, weights, means, coefficients = weighted.points, weighted.weights, weighted.means, weighted.draws
+        chosen = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(draws) + rng.random()) / draws)
+        points, stats = flat[rng.permutation(chosen)][None], {}
+        diagnostics = Diagnostics("importance", ess=weighted.ess, pareto_k=weighted.pareto_k)
+    else:
+        root = np.linalg.cholesky(covariance)
+
+        def density(position: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = target.value_and_gradient(mode + root @ position)
+            return value, gradient @ root
+
+        chains = nuts.sample(density, len(mode), lambda position: mode + root @ position, len(mode), draws, rng)
+        points, stats, diagnostics = chains.draws, chains.stats, chains.diagnostics
+        flat = points.reshape(-1, len(mode))
+        _, means, coefficients = evaluate(target, flat, rng)
+        weights = np.full(len(flat), 1 / len(flat))
+
+    if approximation is not None and approximation.dispersion is not None:
+        points = np.dstack([points, _draw_from_grid(*approximation.dispersion, points.shape[:2], rng)])
+    return Posterior(
+        points,
+        Mixture(weights, means, coefficients - means, _cluster_variance(target.model, flat)),
+        diagnostics,
+        int(rng.integers(2**31)),
+        stats,
+    )
+
+
+def _sample_jointly(approximation: Approximation, draws: int, rng: np.random.Generator) -> Posterior:
+    model = approximation.collapsed.model
+    target = Joint(approximation, approximation.collapsed.covariance(approximation.mode))
+    scales, columns = len(model.scale_priors), model.matrix.shape[1]
+    chains = nuts.sample(target.value_and_gradient, target.size, target.values, scales + columns, draws, rng)
+    points, latent = chains.draws[..., :scales].copy(), chains.draws[..., scales:]
+    coefficients = latent[..., :columns].reshape(-1, columns).copy()
+    weights = np.full(len(coefficients), 1 / len(coefficients))
+    return Posterior(
+        points,
+        Mixture(weights, coefficients, np.zeros_like(coefficients), _cluster_variance(model, points).ravel()),
+        chains.diagnostics,
+        int(rng.integers(2**31)),
+        chains.stats,
+        latent=latent.astype(np.float32),
+    )
+
+
+def _cluster_variance(model: Hierarchy, points: np.ndarray) -> np.ndarray:
+    return (scale_draws(model, points)[..., model.group_scales] ** 2).sum(axis=-1)
+
+
+def _draw_from_grid(
+    grid: np.ndarray, log_density: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator
+) -> np.ndarray:
+    fine = np.linspace(grid[0], grid[-1], 2000)
+    density = np.exp(PchipInterpolator(grid, log_density - log_density.max())(fine))
+    return rng.choice(fine, size=shape, p=density / density.sum())

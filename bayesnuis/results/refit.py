@@ -1,0 +1,52 @@
+"""Letting a result run its own analysis again, for sensitivity checks and to see what adjustment bought."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from bayesnuis.errors import BayesnuisError
+from bayesnuis.results.nuisances import variance_ratio
+from bayesnuis.results.sensitivity import Refit
+from bayesnuis.storage.deferred import Deferred
+from bayesnuis.tables.reading import as_frame
+from bayesnuis.tables.table import IDENTIFIERS
+
+Analysis = TypeVar("Analysis", bound=Callable[..., Any])
+
+
+def refittable(function: Analysis) -> Analysis:
+    """The result gets its own copy of the columns and arguments, so later changes to the caller's cannot reach it."""
+
+    @wraps(function)
+    def analysis(data: Any, **arguments: Any) -> Any:
+        frame, arguments = as_frame(data, [arguments.get(role) for role in IDENTIFIERS]), _copied(arguments)
+        result = function(frame, **arguments)
+        nuisances = result._nuisances
+        if nuisances.fitted:
+            refit = Refit(analysis, frame[list(nuisances.table.frame.columns)].copy(), arguments)
+            errors = result.tidy()["std_error"].to_numpy()
+            gain = nuisances.gain or Deferred(lambda _: _gain(errors, refit))
+            # Set in place: a copy of the result would raise its warnings again.
+            vars(result).update(_refit=refit, _nuisances=replace(nuisances, gain=gain))
+        return result
+
+    return cast(Analysis, analysis)
+
+
+def _gain(errors: np.ndarray, refit: Refit) -> float:
+    try:
+        return variance_ratio(errors, refit.changing(nuisance="none")().tidy()["std_error"].to_numpy())
+    except BayesnuisError:
+        return np.nan
+
+
+def _copied(value: Any, depth: int = 0) -> Any:
+    """Plain containers, as deep as any sound argument goes."""
+    if depth < 30 and isinstance(value, Mapping):
+        return {key: _copied(own, depth + 1) for key, own in value.items()}
+    if depth < 30 and isinstance(value, list | Iterator):
+        return [_copied(own, depth + 1) for own in value]
+    return value.copy() if isinstance(value, np.ndarray | set) else value

@@ -1,0 +1,183 @@
+"""The result of a stepped-wedge analysis."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesnuis.errors import DataError, choose, counted, show
+from bayesnuis.results.result import Result, Variance
+from bayesnuis.results.summary import Summary, format_estimates
+from bayesnuis.results.weights import weight_matrix
+from bayesnuis.wedge.rollout import Wedge
+from estimators.core.inference import Inference, joint_test
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STRUCTURES = {
+    "constant": "assumed to be the same in every period and after any length of exposure",
+    "duration": "for each length of exposure (duration 1 is the first treated period), assumed not to depend on "
+    "calendar time",
+    "period": "in each period, assumed not to depend on the length of exposure",
+    "saturated": "in each period and for each length of exposure (duration 1 is the first treated period)",
+}
+_SCALES = {"difference": "Difference in mean", "ratio": "Ratio of mean", "odds_ratio": "Odds ratio of"}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SteppedWedgeResult(Result):
+    """Treatment effects in a stepped-wedge trial, and their average.
+
+    Attributes
+    ----------
+    correlation : tuple of str
+        The working correlations used.
+    scale : str
+        On a ratio scale, averages, contrasts, intervals and tests are formed on logarithms and transformed back.
+    """
+
+    _wedge: Wedge
+    _method: Mapping[str, str]
+    correlation: tuple[str, ...]
+    scale: str = "difference"
+    _WEIGHTING = "Every cluster-period counts equally."
+    _SOURCE = (
+        "Lyu and Wang (2026), Optimizing precision in stepped-wedge designs via machine learning "
+        "and quadratic inference functions."
+    )
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the effects as `tidy` reports them, in its order and without the average."""
+        names, inference = self._wedge.names, self._variance.inference
+        if self.scale != "difference":
+            inference = inference.delta(np.exp, np.diag(np.exp(inference.estimate)))
+        return pd.DataFrame(inference.covariance, index=names, columns=names)
+
+    def contrast(self, weights: Any, level: float = 0.95) -> pd.DataFrame:
+        """Linear combinations of the effects, with the number columns of `tidy`.
+
+        Parameters
+        ----------
+        weights : list, dict, or a list of either
+            A number per effect, or a dict keyed by duration, period, or (period, duration). For example,
+            ``{3: 1, 1: -1}`` compares durations 3 and 1.
+        """
+        return self._combine("contrast", self._weights(weights), level)
+
+    def average(self, weights: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """A weighted mean of the effects. The weights, as for `contrast`, are divided by their sum."""
+        matrix = np.ones((1, len(self._wedge.keys))) if weights is None else self._weights(weights)
+        if (matrix < 0).any():
+            raise DataError(f"weights holds {show(float(matrix.min()))}. For negative weights, use contrast().")
+        return self._combine("average", matrix / matrix.sum(axis=1, keepdims=True), level)
+
+    def test(self, weights: Any = None) -> pd.DataFrame:
+        """Test that all effects, or all the contrasts in ``weights``, are zero.
+
+        It is an F test, or with ``small_sample="none"`` a Wald chi-square test (``df_denominator`` infinite).
+        """
+        matrix = np.eye(len(self._wedge.keys)) if weights is None else self._weights(weights)
+        return self._joint_test(self._variance, matrix)
+
+    def test_structure(self, simpler: str = "constant") -> pd.DataFrame:
+        """Test whether a simpler effect structure would do, by the jackknife F test that its effects are equal.
+
+        A large p-value is weak evidence for it when clusters are few. ``small_sample`` does not affect the test.
+        """
+        structure = self._wedge.effect
+        if structure == "constant":
+            raise DataError('No structure is simpler than effect="constant". Fit a richer one, and test that.')
+        choose("simpler", simpler, ("constant", "duration", "period") if structure == "saturated" else ("constant",))
+        keys = self._wedge.keys
+        group = np.zeros(len(keys)) if simpler == "constant" else keys[:, int(simpler == "duration")]
+        _, first, member = np.unique(group, return_index=True, return_inverse=True)
+        differences = np.delete(np.eye(len(keys)) - np.eye(len(keys))[first[member]], first, axis=0)
+        if not len(differences):
+            raise DataError(
+                f"In this design effect={show(structure)} and {show(simpler)} are the same model, so there is nothing "
+                "to test. Report either."
+            )
+        variance = self._variance if self.correction == "jackknife" else self._revary("auto")
+        table = self._joint_test(variance, differences)
+        table.insert(0, "test", f"{variance.correction} F")
+        return table.assign(robust=True)
+
+    def plot(self, level: float = 0.95, simultaneous: bool = False) -> "Figure":
+        """The effects with their intervals, beside their average."""
+        from bayesnuis.wedge import plots
+
+        label = f"{_SCALES[self.scale]} {self._wedge.outcome_name}"
+        intervals = f"{100 * level:g}% {'simultaneous' if simultaneous else 'confidence'} intervals"
+        return plots.effects(self._wedge, self.tidy(level, simultaneous), label, intervals, self.scale != "difference")
+
+    def plot_design(self) -> "Figure":
+        """The wedge: who is treated when, with the number of rows in each cell."""
+        from bayesnuis.wedge import plots
+
+        return plots.design(self._wedge)
+
+    def _figures(self) -> dict[str, "Figure"]:
+        return super()._figures() | {"The roll-out": self.plot_design()}
+
+    def _joint_test(self, variance: Variance, matrix: np.ndarray) -> pd.DataFrame:
+        used = matrix.any(axis=0)
+        _, values, directions = np.linalg.svd(matrix / np.abs(matrix).max(axis=1, keepdims=True), full_matrices=False)
+        test = joint_test(variance.inference.contrast(directions[values > 1e-10 * values[0]] * used))
+        if np.isnan(test.statistic):
+            raise DataError(
+                f"{counted(self._wedge.clusters, 'cluster')} cannot support a joint test of "
+                f"{counted(test.df, 'contrast')}: their covariance is singular or unknown. Pass fewer contrasts "
+                "to test(), leaving out any effect that rests on one cluster."
+            )
+        return pd.DataFrame([asdict(test)])
+
+    def _weights(self, weights: object) -> np.ndarray:
+        table = self._wedge.labels.dropna(axis="columns")
+        keys = [row[0] if len(row) == 1 else row for row in table.astype(object).itertuples(index=False, name=None)]
+        return weight_matrix(weights, self._wedge.names, keys or ["effect"])
+
+    def _combine(self, term: str, matrix: np.ndarray, level: float) -> pd.DataFrame:
+        table = self._numbers(self._variance.inference.contrast(matrix), level)
+        table.insert(0, "term", term)
+        return table
+
+    def _numbers(self, inference: Inference, level: float) -> pd.DataFrame:
+        table = super()._numbers(inference, level)
+        if self.scale != "difference":
+            with np.errstate(over="ignore"):
+                table[["estimate", "conf_low", "conf_high"]] = np.exp(table[["estimate", "conf_low", "conf_high"]])
+            table["std_error"] *= table["estimate"]
+        return table
+
+    def _rows(self) -> tuple[pd.DataFrame, Inference]:
+        count = len(self._wedge.keys)
+        keys = self._wedge.labels.reindex(range(count + 1))
+        keys.insert(0, "term", ["effect"] * count + ["average"])
+        return keys, self._variance.inference.contrast(np.vstack([np.eye(count), np.full(count, 1 / count)]))
+
+    def _summary(self, level: float) -> Summary:
+        wedge = self._wedge
+        names = [name[0].upper() + name[1:] for name in wedge.names]
+        table = format_estimates([*names, "Average"], self.tidy(level), level)
+        _, estimate, _, interval, p = table.iloc[-1]
+        ratio = self.scale != "difference"
+        measure = ("the odds of " if self.scale == "odds_ratio" else "mean ") + wedge.outcome_name
+        lead = f"Averaged {'geometrically' if ratio else 'equally'} over these effects, treatment"
+        reading = (
+            f"{lead if len(names) > 1 else 'Treatment'} {'multiplied' if ratio else 'changed'} {measure} by {estimate}"
+        )
+        if interval != "n/a":
+            reading += f" ({table.columns[3]} {interval}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p})"
+        comparison = f"when treated ({wedge.arms[0]}) {'divided by' if ratio else 'minus'} untreated ({wedge.arms[1]})"
+        structure = _STRUCTURES[wedge.effect]
+        facts = {
+            "Estimand": f"{measure[0].upper()}{measure[1:]} {comparison}, {structure}. {self._WEIGHTING}",
+            **wedge.facts,
+            **self._method,
+            "Inference": self._variance.description,
+        }
+        title = f"Stepped-wedge trial: effect of {wedge.treatment_name} on {wedge.outcome_name}"
+        return Summary(title, facts, table if len(names) > 1 else table[:1], reading + ".", self.notes)

@@ -1,0 +1,96 @@
+"""What a stepped-wedge design can support: which effects it identifies, and which rest on one cluster."""
+
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+
+from bayesnuis.errors import DataError, choose, listing, show
+from bayesnuis.wedge.table import Trial
+from estimators.core.inference import Inference
+from estimators.stepped_wedge.adjustment import Adjustment
+
+CORRECTIONS = ("auto", "jackknife", "mancl_derouen", "kauermann_carroll", "df", "none")
+_FEW_CLUSTERS = 10
+
+
+@dataclass(frozen=True)
+class Support:
+    """The effects that rest on a single cluster, by that cluster's code."""
+
+    trial: Trial
+    sole: dict[int, np.ndarray]
+    adjusted: bool
+
+    @property
+    def fragile(self) -> np.ndarray:
+        return np.unique(np.concatenate([np.empty(0, dtype=np.intp), *self.sole.values()]))
+
+    def settle(self, name: str, affordable: bool) -> str:
+        """The correction that ``name`` stands for, unless this design rules it out."""
+        clusters, effects = len(self.trial.cluster), len(self.trial.design.keys)
+        if choose("small_sample", name, CORRECTIONS) == "auto":
+            name = "jackknife" if affordable else "mancl_derouen"
+        if name == "jackknife" and not affordable:
+            raise DataError(
+                f'small_sample="jackknife" is too costly for QIF with {clusters:,} clusters and {effects} effects. '
+                'Use small_sample="mancl_derouen", or correlation=["independence"].'
+            )
+        if name == "df" and clusters <= effects:
+            raise DataError(f'small_sample="df" needs more clusters ({clusters}) than effects ({effects}). Use "auto".')
+        if name == "jackknife" and len(self.fragile) == effects:
+            covariates = ", or fewer covariates" if self.adjusted else ""
+            raise DataError(
+                f"{self._statement()}, so there is no jackknife and a sandwich error would be falsely small. "
+                f"Use data with at least two clusters per sequence, or a simpler effect structure{covariates}."
+            )
+        return name
+
+    def caveats(self, inference: Inference, correction: str) -> tuple[str, ...]:
+        """The warnings that go with these standard errors."""
+        found, clusters = [], len(self.trial.cluster)
+        blank = np.flatnonzero(np.isnan(inference.std_error))
+        if self.sole:
+            result = "left blank" if set(self.fragile) <= set(blank) else "falsely small"
+            found.append(
+                f"{self._statement()}, so the standard error is {result} there and for the average. "
+                "Use average(weights) with zero weight there, or a simpler effect structure."
+            )
+        if len(others := np.setdiff1d(blank, self.fragile)):
+            found.append(
+                f"One cluster decides {self.trial.name_effects(others)}, by its leverage or by holding all the events, "
+                f"so small_sample={show(correction)} gives no standard error there or for the average. Use a simpler "
+                "effect structure or working correlation, or the difference scale."
+            )
+        if clusters < _FEW_CLUSTERS:
+            found.append(f"With only {clusters} clusters, even corrected intervals are a rough guide.")
+        return tuple(found)
+
+    def _statement(self) -> str:
+        effects, labels = self.trial.name_effects(self.fragile), self.trial.cluster.labels[list(self.sole)]
+        verb = "each rest" if len(self.fragile) > 1 else "rests"
+        return f"{effects[0].upper()}{effects[1:]} {verb} on one cluster ({listing(labels, most=5)})"
+
+
+def affordable_corrections(jackknife: bool) -> tuple[str, ...]:
+    """Those to work out when a result is saved."""
+    return tuple(name for name in CORRECTIONS if jackknife or name != "jackknife")
+
+
+def refuse_unidentified(trial: Trial) -> None:
+    """Refuse if the design alone, with no covariates, cannot identify some effect."""
+    rows = len(trial.outcome)
+    if (lost := Adjustment(trial.design, np.zeros(rows), np.empty((rows, 0))).solve().undetermined).any():
+        raise DataError(
+            f"With effect={show(trial.design.effect)}, the periods in which clusters start cannot tell "
+            f"{trial.name_effects(np.flatnonzero(lost))} from time. Use a simpler effect structure, or remove the "
+            f"periods of {show(trial.period.name)} in which every cluster is treated."
+        )
+
+
+def refuse_confounding(trial: Trial, effects: np.ndarray) -> NoReturn:
+    raise DataError(
+        f"Within periods, the covariates ({listing(dict.fromkeys(trial.covariates.sources))}) determine who is "
+        f"treated, so {trial.name_effects(effects)} cannot be told from them. Remove those that follow the "
+        "sequence or are constant within clusters."
+    )

@@ -1,0 +1,1 @@
+"""The stepped-wedge design as arrays, which both of its methods use."""

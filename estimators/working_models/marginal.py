@@ -1,0 +1,217 @@
+"""From a model's coefficients to marginal effects, by g-computation (Wang, Wang and Li, sections 5 and 6).
+
+Each period's mean, with and without an effect, is averaged over all rows of all periods. Period-specific and
+saturated effects compare those means directly. Constant and duration effects pool them over periods by
+equation 11 of the supplement; the weights printed in the main text are in error.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from estimators.core.inference import Inference
+from estimators.core.linalg import inverse
+from estimators.core.sandwich import LEVERAGE_CORRECTIONS, jackknife, sandwich
+from estimators.working_models.gee import GeeFit
+from estimators.working_models.mean_model import Link, MeanFit
+
+SCALES = {"difference": Link("identity"), "ratio": Link("log"), "odds_ratio": Link("logit")}
+_MAX_ROW_PASSES = 2 * 10**9
+_SLIGHT, _SLIGHT_SHARE = 0.02, 0.02  # a change on a log or logit scale, and a cluster's share of the rows
+
+
+class Marginal:
+    """Marginal effects, on the log scale for ratios.
+
+    Attributes
+    ----------
+    effects : ndarray of shape (effects,)
+        NaN where a standardised mean lies outside the scale's range.
+    means : ndarray
+        The standardised means behind them; empty if the effects are the coefficients themselves.
+    jacobian : ndarray of shape (effects, coefficients)
+    """
+
+    def __init__(self, fit: MeanFit, scale: str) -> None:
+        self.fit, self._scale = fit, SCALES[scale]
+        model, design = fit.model, fit.model.design
+        self._direct = np.zeros((design.shape[0], len(design.keys)))
+        self._plain = fit.link.name == "identity" and scale == "difference"
+        if self._plain:
+            self.effects, self.means = fit.coefficients[model.effects], np.empty(0)
+            self.jacobian = np.eye(model.size)[model.effects]
+            return
+
+        seen = design.sequence_sums(design.sizes) > 0
+        self._period, self._effect = np.nonzero((design.indicators * seen[..., None]).any(axis=0))
+        # Rows: each period untreated, then each period with each effect seen in it.
+        identity = np.eye(model.size)
+        self._levels = np.vstack(
+            [identity[: design.shape[1]], identity[self._period] + identity[model.effects][self._effect]]
+        )
+        self._pooled = design.effect in ("constant", "duration")
+        self._precision = design.sequence_sums(fit.precision)
+
+        self.means, by_coefficient, by_cluster = self._standardise()
+        pooling = self._pooling()
+        differences = self._differences(self._scale(self.means))
+        self.effects = pooling @ differences
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slope = 1 / self._scale.variance(self.means)[:, None]
+            self.jacobian = pooling @ self._differences(slope * by_coefficient)
+            self._direct = (pooling @ self._differences(slope * by_cluster)).T
+        if self._pooled:
+            self._direct += self._pooling_influence(differences)
+
+    @property
+    def jackknife_affordable(self) -> bool:
+        """Whether it takes at most about a minute. Each deletion that is not slight passes over the rows."""
+        return self._plain or (~self._first_order[2]).sum() * len(self.fit.model.covariates) <= _MAX_ROW_PASSES
+
+    def inference(self, correction: str, track: Callable[[Sequence[int]], Iterable[int]] = iter) -> Inference:
+        """Standard errors under a named correction; ``track`` may wrap the jackknife's loop in a progress bar."""
+        if correction == "jackknife":
+            return jackknife(self.effects, self._deleted(track))
+        effects = len(self.effects)
+        coefficients = self.coefficient_inference(correction if correction in LEVERAGE_CORRECTIONS else "none")
+        influence = coefficients.contrast(self.jacobian).influence
+        if correction not in LEVERAGE_CORRECTIONS:
+            return sandwich(self.effects, influence + self._direct, np.eye(effects), correction)
+        # In an average over rows, a cluster's leverage is its share of them.
+        shares = np.diff(self.fit.model.edges)[:, None, None] / self.fit.model.edges[-1] * np.eye(effects)
+        direct = sandwich(self.effects, self._direct, np.eye(effects), correction, shares)
+        return Inference(self.effects, influence + direct.influence, direct.df)
+
+    def coefficient_inference(self, correction: str) -> Inference:
+        """For the model's own coefficients. Only the plain sandwich allows for estimating the variances."""
+        fit = self.fit
+        if correction == "jackknife":
+            return jackknife(
+                fit.coefficients,
+                np.where(fit.model.lost_without, np.nan, list(map(self._refit, range(len(self._direct))))),
+            )
+        if correction in LEVERAGE_CORRECTIONS:
+            return sandwich(fit.coefficients, fit.scores, fit.shares.sum(axis=0), correction, fit.shares)
+        scores, bread = fit.stacked()
+        padded = np.pad(fit.coefficients, (0, len(bread) - fit.model.size))
+        plain = sandwich(padded, scores, bread).contrast(np.eye(fit.model.size, len(bread)))
+        if correction == "none":
+            return plain
+        clusters, effects = self._direct.shape
+        df = clusters - effects
+        return Inference(plain.estimate, plain.influence * np.sqrt(clusters / df), np.full(fit.model.size, float(df)))
+
+    def model_based(self) -> Inference:
+        """For the coefficients, trusting the working covariance."""
+        dispersion = self.fit.dispersion if isinstance(self.fit, GeeFit) else 1.0
+        root = np.linalg.cholesky(dispersion * inverse(self.fit.shares.sum(axis=0))).T
+        return Inference(self.fit.coefficients, root, np.full(len(root), np.inf))
+
+    @cached_property
+    def _first_order(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The coefficients and effects without each cluster, to first order, and the clusters for which that will do.
+
+        In a large trial most deletions are slight, so the jackknife's cost grows only in step with the clusters.
+        """
+        fit, model = self.fit, self.fit.model
+        coefficients, shares = fit.deleted(), np.diff(model.edges) / model.edges[-1]
+        changes = coefficients - fit.coefficients
+        moves = changes @ self.jacobian.T - self._direct / (1 - shares[:, None])
+        slight = model.large & (shares <= _SLIGHT_SHARE) & ~model.lost_without.any(axis=1)
+        if fit.link.name != "identity":
+            slight &= model.reach(changes) <= _SLIGHT
+        if self._scale.name != "identity":
+            slight &= np.abs(moves).max(axis=1) <= _SLIGHT
+        return coefficients, self.effects + moves, slight
+
+    def _refit(self, cluster: int) -> np.ndarray:
+        coefficients, _, slight = self._first_order
+        if isinstance(self.fit, GeeFit) and self.fit.link.name != "identity" and not slight[cluster]:
+            return self.fit.refit(cluster)
+        return coefficients[cluster]
+
+    def _deleted(self, track: Callable[[Sequence[int]], Iterable[int]]) -> np.ndarray:
+        model, (_, effects, slight) = self.fit.model, self._first_order
+        effects = effects.copy()
+        for cluster in () if self._plain else track(np.flatnonzero(~slight).tolist()):
+            effects[cluster] = self._effects_without(cluster, self._refit(cluster))
+        return np.where(model.lost_without[:, model.effects], np.nan, effects)
+
+    def _effects_without(self, cluster: int, coefficients: np.ndarray) -> np.ndarray:
+        model = self.fit.model
+        if np.isnan(coefficients).any():
+            return np.full(len(self.effects), np.nan)
+        own = slice(*model.edges[cluster : cluster + 2])
+        means = _binned_means(
+            self.fit.link, self._levels @ coefficients, np.delete(model.covariates @ coefficients[model.slopes], own)
+        )
+        # A mean that has run to the edge of its range leaves a ratio at zero or infinity.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            vanished = self._scale.variance(means) < 1e-4 * self._scale.variance(self.means)
+        differences = self._differences(np.where(vanished, np.nan, self._scale(means)))
+        if not self._pooled:
+            return differences[np.argsort(self._effect)]
+        return self._pooling(cluster) @ differences
+
+    def _differences(self, levels: np.ndarray) -> np.ndarray:
+        return levels[self.fit.model.design.shape[1] :] - levels[self._period]
+
+    def _standardise(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The means, their derivatives in the coefficients, and in each cluster's weight."""
+        model, link = self.fit.model, self.fit.link
+        shifts = model.covariates @ self.fit.coefficients[model.slopes]
+        means, by_coefficient, by_cluster = [], [], []
+        for level in self._levels:
+            fitted = link.mean(level @ self.fit.coefficients + shifts)
+            slope = link.variance(fitted) / len(fitted)
+            means.append(fitted.mean())
+            by_coefficient.append(level * slope.sum())
+            by_coefficient[-1][model.slopes] = slope @ model.covariates
+            by_cluster.append(np.add.reduceat(fitted - means[-1], model.edges[:-1]) / len(fitted))
+        return np.array(means), np.array(by_coefficient), np.array(by_cluster)
+
+    def _pooling(self, without: int | None = None) -> np.ndarray:
+        """The matrix that takes the differences in means to the effects."""
+        design = self.fit.model.design
+        effect_of = np.eye(len(design.keys))[self._effect]
+        if not self._pooled:
+            return effect_of.T
+        sequence = None if without is None else int(design.sequence[without])
+        centred = design.centred(sequence)
+        loading = self._precision @ centred
+        if sequence is not None:
+            loading[sequence] -= self.fit.precision[without] @ centred[sequence]
+        weights = np.einsum("snp,sn->pn", loading[:, self._period], design.indicators[:, self._period, self._effect])
+        return np.linalg.lstsq(weights @ effect_of, weights, rcond=1e-10)[0]
+
+    def _pooling_influence(self, differences: np.ndarray) -> np.ndarray:
+        """How a cluster moves pooled effects through its own precision, and through the sequence shares."""
+        design = self.fit.model.design
+        gaps = np.zeros(design.indicators.shape[1:])
+        gaps[self._period, self._effect] = differences - self.effects[self._effect]
+        left = (design.indicators * gaps).sum(axis=2)[..., None]
+        pulled = self.fit.precision @ left[design.sequence]
+        scores = (design.centred()[design.sequence] * (pulled - pulled.mean(axis=0))).sum(axis=1)
+        bread = np.tensordot(design.centred(), self._precision @ design.indicators, axes=([0, 1], [0, 1]))
+        return scores @ inverse(bread).T
+
+
+def _binned_means(link: Link, levels: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """The mean over ``shifts`` of the inverse link at each level, in one pass over them.
+
+    A second-order expansion within bins 0.01 wide is good to about eight digits.
+    """
+    if link.name == "identity":
+        return levels + shifts.mean()
+    low = shifts.min()
+    width = max(0.01, (shifts.max() - low) / 10**5)
+    bins = ((shifts - low) / width + 0.5).astype(np.intp)
+    gaps = shifts - low - width * bins
+    counts, first, second = np.bincount(bins), np.bincount(bins, gaps), np.bincount(bins, gaps**2)
+    used = np.flatnonzero(counts)
+    mean = link.mean(levels[:, None] + low + width * used)
+    slope = link.variance(mean)
+    return (mean @ counts[used] + slope @ first[used] + slope * link.variance_slope(mean) @ second[used] / 2) / len(
+        shifts
+    )
