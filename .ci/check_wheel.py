@@ -12,7 +12,7 @@ import venv
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from bayesnuis.plans import ANALYSES
+from bayesnuis.methods import ANALYSES
 
 ROOT = Path(__file__).resolve().parents[1]
 REPORT = """

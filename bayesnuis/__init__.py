@@ -3,34 +3,24 @@
 from bayesnuis import _engine  # noqa: F401
 
 # isort: split
-from bayesnuis import simulate
+from bayesnuis import methods, simulate
 from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, FitError
-from bayesnuis.methods.interference.analysis import interference
-from bayesnuis.methods.interference.policies import Policy
-from bayesnuis.methods.lago.analysis import lago
-from bayesnuis.methods.pairwise.analysis import pairwise
-from bayesnuis.methods.stepped_wedge.analysis import stepped_wedge
-from bayesnuis.methods.working_models.analysis import stepped_wedge_gee, stepped_wedge_lmm
 from bayesnuis.nuisance.model.settings import Bayes
-from bayesnuis.storage.archive import load
+from bayesnuis.results.loading import load
 from bayesnuis.tables.reading import read
+
+# isort: split
+# A line for each method. It registers the method, and shows its names to editors and type checkers.
+from bayesnuis.methods.interference import Policy as Policy, interference as interference
+from bayesnuis.methods.lago import lago as lago
+from bayesnuis.methods.pairwise import pairwise as pairwise
+from bayesnuis.methods.stepped_wedge import stepped_wedge as stepped_wedge
+from bayesnuis.methods.working_models import (
+    stepped_wedge_gee as stepped_wedge_gee,
+    stepped_wedge_lmm as stepped_wedge_lmm,
+)
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Bayes",
-    "BayesnuisError",
-    "BayesnuisWarning",
-    "DataError",
-    "FitError",
-    "Policy",
-    "interference",
-    "lago",
-    "load",
-    "pairwise",
-    "read",
-    "simulate",
-    "stepped_wedge",
-    "stepped_wedge_gee",
-    "stepped_wedge_lmm",
-]
+__all__ = ["Bayes", "BayesnuisError", "BayesnuisWarning", "DataError", "FitError", "load", "read", "simulate"]
+__all__ += methods.exported_names()

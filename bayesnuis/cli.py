@@ -5,10 +5,9 @@ import signal
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,13 +16,11 @@ import typer
 import bayesnuis
 from bayesnuis import simulate
 from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, choose, show
-from bayesnuis.methods.lago.recommendation import Recommendation
-from bayesnuis.methods.lago.result import LagoResult
-from bayesnuis.plans import ANALYSES, read_plan
+from bayesnuis.methods import ANALYSES
+from bayesnuis.plans import read_plan
 from bayesnuis.results.export import to_csv, to_json
-from bayesnuis.results.report import page
+from bayesnuis.results.report import Advice
 from bayesnuis.results.result import Result
-from bayesnuis.simulate.trial import SimulatedTrial
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -35,14 +32,6 @@ class Format(StrEnum):
 
 
 _FILES = ("estimates.csv", "summary.txt", "report.html", "result.bayesnuis")
-_DEMOS: dict[str, tuple[Callable[..., SimulatedTrial], dict[str, str]]] = {
-    "stepped_wedge": (partial(simulate.stepped_wedge, 30), {}),
-    "stepped_wedge_lmm": (partial(simulate.stepped_wedge_robust, "B2"), {}),
-    "stepped_wedge_gee": (partial(simulate.stepped_wedge_robust, "C1"), {"family": "binomial"}),
-    "interference": (partial(simulate.interference, times=[0.3]), {}),
-    "pairwise": (partial(simulate.pairwise, "II"), {}),
-    "lago": (partial(simulate.lago, simulate.LagoDesign(explained=0.5)), {}),
-}
 
 
 def _show_version(asked: bool) -> None:
@@ -73,8 +62,8 @@ def run(
         steps = read_plan(plan, data)
         if out is not None:
             _check_folder(out, force)
-        result = ANALYSES[steps.analysis](**steps.arguments)
-        advice = result.optimize(**steps.optimize) if isinstance(result, LagoResult) and steps.optimize else None
+        result = steps.analysis.function(**steps.arguments)
+        advice = steps.analysis.advise(result, steps.advice)
         texts = {
             Format.TEXT: result.summary() + ("\n" if advice is None else f"\n\n{advice}\n"),
             Format.CSV: to_csv(result),
@@ -89,17 +78,17 @@ def run(
 
 @app.command()
 def demo(
-    analysis: Annotated[str, typer.Argument(help=f"One of: {', '.join(_DEMOS)}.")] = "stepped_wedge",
+    analysis: Annotated[str, typer.Argument(help=f"One of: {', '.join(sorted(ANALYSES))}.")] = "stepped_wedge",
     seed: Annotated[int, typer.Option(help="Another seed gives another trial.")] = 0,
 ) -> None:
     """Simulate a trial and analyse it with the defaults."""
     with _reporting():
-        generator, settings = _DEMOS[choose("analysis", analysis, list(_DEMOS))]
-        trial = generator(seed=seed)
-        result = ANALYSES[analysis](trial.data, **trial.arguments, **settings)
+        chosen = ANALYSES[choose("analysis", analysis, sorted(ANALYSES))]
+        trial = chosen.demo.trial(simulate, seed)
+        result = chosen.function(trial.data, **trial.arguments, **chosen.demo.arguments)
         typer.echo(result.summary())
-        if isinstance(result, LagoResult):
-            typer.echo(f"\n{result.optimize(**simulate.LagoDesign().optimize)}")
+        if advice := chosen.advise(result, chosen.demo.advice):
+            typer.echo(f"\n{advice}")
         typer.echo(f"\nThis trial is simulated. {trial.describe_truth()}")
 
 
@@ -137,14 +126,13 @@ def _check_folder(folder: Path, force: bool) -> None:
             raise DataError(f"{show(str(folder / name))} already exists. Choose another --out, or pass --force.")
 
 
-def _write_folder(folder: Path, result: Result, texts: dict[Format, str], advice: Recommendation | None) -> None:
+def _write_folder(folder: Path, result: Result, texts: dict[Format, str], advice: Advice | None) -> None:
     """Write everything aside first, so that an interruption leaves no half-written file."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as aside:
-            for name, text in zip(
-                _FILES, (texts[Format.CSV], texts[Format.TEXT], page(result, None, advice)), strict=False
-            ):
+            pages = (texts[Format.CSV], texts[Format.TEXT], result._page(advice=advice))
+            for name, text in zip(_FILES, pages, strict=False):
                 Path(aside, name).write_text(text, encoding="utf-8")
             result.save(Path(aside, _FILES[-1]))
             for name in _FILES:

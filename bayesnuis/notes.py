@@ -2,6 +2,8 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from bayesnuis.errors import BayesnuisWarning
@@ -28,3 +30,11 @@ class Notes:
             while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
                 frame, level = frame.f_back, level + 1
             warnings.warn(text, BayesnuisWarning, stacklevel=level)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without our warnings, for work whose caveats the user has already seen or will be told of otherwise."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesnuisWarning)
+        yield

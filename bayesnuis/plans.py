@@ -9,34 +9,20 @@ from pathlib import Path
 from typing import Any
 
 from bayesnuis.errors import DataError, choose, listing, show, suggestion
-from bayesnuis.methods.interference.analysis import interference
-from bayesnuis.methods.lago.analysis import lago
-from bayesnuis.methods.lago.result import LagoResult
-from bayesnuis.methods.pairwise.analysis import pairwise
-from bayesnuis.methods.stepped_wedge.analysis import stepped_wedge
-from bayesnuis.methods.working_models.analysis import stepped_wedge_gee, stepped_wedge_lmm
-from bayesnuis.results.result import Result
+from bayesnuis.methods import ANALYSES, Analysis
 from bayesnuis.tables.files.unpacking import decode
 
 _PATH = re.compile(r'\b(?:data|path)[ \t]*=[ \t]*"[^"\n]*"')
 _STRAIGHT = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0", '"""\'\' ')
-ANALYSES: dict[str, Callable[..., Result]] = {
-    "stepped_wedge": stepped_wedge,
-    "stepped_wedge_lmm": stepped_wedge_lmm,
-    "stepped_wedge_gee": stepped_wedge_gee,
-    "interference": interference,
-    "pairwise": pairwise,
-    "lago": lago,
-}
 
 
 @dataclass(frozen=True)
 class Plan:
-    """An analysis's name and arguments, and for ``lago`` those of ``optimize``."""
+    """An analysis with its arguments, and those of its advice if the plan asks for that."""
 
-    analysis: str
+    analysis: Analysis
     arguments: dict[str, Any]
-    optimize: dict[str, Any] | None
+    advice: dict[str, Any] | None
 
 
 def read_plan(path: Path, data: Path | None = None) -> Plan:
@@ -51,20 +37,34 @@ def read_plan(path: Path, data: Path | None = None) -> Plan:
     if "analysis" not in plan:
         near = next((f" It has the key {show(key)}." for key in plan if suggestion(key, ["analysis"])), "")
         raise DataError(f'{where} does not say what to run.{near} Add a line such as analysis = "stepped_wedge".')
-    name = choose("analysis", plan.pop("analysis"), list(ANALYSES))
-
-    optimize = plan.pop("optimize", None) if name == "lago" else None
-    if optimize is not None:
-        if not isinstance(optimize, dict):
-            raise DataError(f"{where} has optimize = {show(optimize)}. Make it a table, starting with [optimize].")
-        _check_keys(f"{where}, in [optimize],", optimize, LagoResult.optimize)
-    source: dict[str, Any] = plan["data"] if isinstance(plan.get("data"), dict) else {"path": plan.get("data")}
-    if isinstance(source.get("path"), str):
-        source["path"] = path.parent / Path(source["path"].replace("\\", "/")).expanduser()
+    analysis = ANALYSES[choose("analysis", plan.pop("analysis"), sorted(ANALYSES))]
+    advice = _take_advice(where, plan, analysis)
     if data is not None or "data" in plan:
-        plan["data"] = source | {"path": source.get("path") if data is None else data}
-    _check_keys(where, plan, ANALYSES[name])
-    return Plan(name, plan, optimize)
+        plan["data"] = _source(plan.get("data"), path.parent, data)
+    _check_keys(where, plan, analysis.function)
+    return Plan(analysis, plan, advice)
+
+
+def _take_advice(where: str, plan: dict[str, Any], analysis: Analysis) -> dict[str, Any] | None:
+    if analysis.advice is None or analysis.advice.__name__ not in plan:
+        return None
+    key = analysis.advice.__name__
+    table = plan.pop(key)
+    if not isinstance(table, dict):
+        raise DataError(f"{where} has {key} = {show(table)}. Make it a table, starting with [{key}].")
+    _check_keys(f"{where}, in [{key}],", table, analysis.advice)
+    return table
+
+
+def _source(given: object, folder: Path, override: Path | None) -> dict[str, Any]:
+    """The plan's ``data`` as the arguments of `read`."""
+    source = given if isinstance(given, dict) else {"path": given}
+    path = source.get("path")
+    if override is not None:
+        path = override
+    elif isinstance(path, str):
+        path = folder / Path(path.replace("\\", "/")).expanduser()
+    return source | {"path": path}
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -51,3 +51,8 @@ _controller = cache(ThreadpoolController)
 def one_thread() -> AbstractContextManager:
     """One BLAS thread for the estimating equations, whose matrices are too small to gain from more."""
     return _controller().limit(limits=1)
+
+
+def tracker(label: str, progress: bool | str) -> Callable[[Sequence[Item]], Iterable[Item]]:
+    """`track`, for the engine's loops."""
+    return lambda items: track(items, len(items), label, progress)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bayesnuis as bn
-from tests.trials import ignoring
+from tests.helpers import ignoring
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 CASES = [

@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 
 from bayesnuis.cli import app
 from tests.analyses import EXAMPLES
-from tests.trials import analyse, make_trial
+from tests.wedge.trials import analyse, make_trial
 
 DATA = make_trial(seen=0.8)
 PLAN = """analysis = "stepped_wedge"

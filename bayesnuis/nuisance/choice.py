@@ -1,11 +1,11 @@
 """From the ``nuisance`` argument, in any of its forms, to a learner."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 from bayesnuis.errors import DataError, choose, listing, show, suggestion
-from bayesnuis.methods.interference.propensity import PropensityLearner
+from bayesnuis.notes import Notes
 from bayesnuis.nuisance.interface import Learner, Task
 from bayesnuis.nuisance.learners.bayes import BayesLearner
 from bayesnuis.nuisance.learners.curves import Curve, SurvivalTask
@@ -34,6 +34,13 @@ class Choice:
         """Whether it is cross-fitted, rather than part of the estimating equation."""
         return self.settings is not None
 
+    def for_table(self, has_covariates: bool, notes: Notes) -> "Choice":
+        """With no covariates a model could only learn means that the estimating equation removes exactly."""
+        if has_covariates or not self.learned or getattr(self.settings, "formula", None) is not None:
+            return self
+        notes.remark("There are no covariates, so no nuisance model was fitted. Baseline covariates can add precision.")
+        return Choice("none")
+
     def bind(self, task: Task) -> Learner:
         kinds: dict[str, type] = {"bayes": BayesLearner, "ensemble": EnsembleLearner, "estimator": ScikitLearner}
         return kinds[self.name](self.settings, task)
@@ -41,12 +48,6 @@ class Choice:
     def bind_curve(self, task: SurvivalTask) -> Curve:
         kinds = {"bayes": BayesHazard, "ensemble": EnsembleHazard, "estimator": ScikitHazard}
         return (kinds | {"lifelines": LifelinesCurve})[self.name](self.settings, task)
-
-    def bind_propensity(self, task: Task) -> PropensityLearner:
-        if not isinstance(self.settings, Bayes):
-            return PropensityLearner(Bayes(), task, self.bind(task))
-        binary = replace(self, settings=replace(self.settings, family="binary"))
-        return PropensityLearner(self.settings, task, None if self.name == "bayes" else binary.bind(task))
 
 
 def read_nuisance(given: object, names: Sequence[str] = NAMES, argument: str = "nuisance") -> Choice:

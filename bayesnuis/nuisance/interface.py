@@ -1,18 +1,47 @@
 """What an analysis hands to a nuisance model, and what it gets back."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from bayesnuis.errors import DataError
 from bayesnuis.nuisance import compat
+from bayesnuis.nuisance.terms import Term
 from bayesnuis.tables.covariates import Covariates
 from bayesnuis.tables.labels import Labelled
 
 _MAX_INDICATORS = 24
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The default terms of a task's Bayesian model.
+
+    A formula replaces the ``covariates`` terms and leaves the ``structure``.
+
+    Attributes
+    ----------
+    learned, fixed : tuple of str
+        The kinds of block that a prior may name, beside those of all models.
+        Tasks that can share one `Bayes` list the same.
+    expendable : tuple of str
+        The order in which kinds are left out of a model that is too large.
+    regressors : callable
+        From the task's treatment to the columns that `Settable` factors pick from.
+    """
+
+    description: str
+    structure: Callable[["Task"], Iterator[Term]]
+    covariates: Callable[["Task"], Iterator[Term]]
+    learned: tuple[str, ...]
+    fixed: tuple[str, ...] = ()
+    expendable: tuple[str, ...] = ()
+    regressors: Callable[[np.ndarray], np.ndarray] = np.asarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,8 +52,7 @@ class Task:
     ----------
     name : str
         The outcome's column.
-    layout : str
-        Which of `layouts.LAYOUTS` gives the Bayesian model its terms.
+    layout : Layout
     cluster, period, person
         Codes with the user's labels. A person is never shared between clusters.
     treatment : DataFrame
@@ -37,7 +65,7 @@ class Task:
     """
 
     name: str
-    layout: str
+    layout: Layout
     outcome: np.ndarray
     covariates: Covariates
     cluster: Labelled
@@ -181,15 +209,16 @@ class Fit:
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
 
 
-class Learner(Protocol):
+class Learner(ABC):
     """A model bound to a task. Binding checks the arguments; nothing is fitted until `fit`."""
 
-    @property
-    def task(self) -> Task: ...
+    task: Task
 
+    @abstractmethod
     def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
         """Fit to the rows at positions ``train``, reading no other row's outcome."""
 
+    @abstractmethod
     def predict(self, fit: Fit, rows: np.ndarray, treatment: np.ndarray | None = None) -> np.ndarray:
         """The mean outcome of ``rows``, as members of clusters that the fit has never seen.
 
@@ -197,7 +226,13 @@ class Learner(Protocol):
         """
 
     def model(self, fit: Fit, train: np.ndarray) -> Any:
-        """The fit's ``pm.Model``."""
+        """The fit's ``pm.Model``, if it has a Bayesian part."""
+        refuse_pymc(fit.description)
 
     def posterior(self, fit: Fit, train: np.ndarray) -> Draws:
         """The draws of that model's variables."""
+        refuse_pymc(fit.description)
+
+
+def refuse_pymc(description: str) -> NoReturn:
+    raise DataError(f'The nuisance is {description}, which has no PyMC model. Use nuisance="bayes" for one.')

@@ -9,11 +9,13 @@ from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.interface import Judged, Task
 from bayesnuis.nuisance.learners.curves import Curve
 from bayesnuis.nuisance.sampling.trace import SampledPart
+from bayesnuis.storage.records import stored
 
 _BINS, _PER_BIN, _POINTS, _ROWS = 10, 10, 41, 4000
 _PANELS = 4
 
 
+@stored("line")
 @dataclass(frozen=True)
 class Line:
     """``style`` is "points", "line", "faint", "steps" or "dashed". ``error`` is half an interval's width."""
@@ -26,6 +28,7 @@ class Line:
     error: np.ndarray | None = None
 
 
+@stored("panel")
 @dataclass(frozen=True)
 class Panel:
     title: str
@@ -80,15 +83,11 @@ def _against_kaplan_meier(fitted: CrossFit, curve: Curve) -> Panel:
     for fold, fit in enumerate(fitted.fits[0]):
         rows = fitted.folds.held_out(0, fold)
         survival[rows] = np.exp(-curve.cumulative(fit, rows, task.observed[rows, None], times, left)[:, 0])
-    for colour, (label, inside) in enumerate(
-        (("Treated", task.observed[:, 0] == 1), ("Untreated", task.observed[:, 0] == 0))
-    ):
-        values, place = np.unique(task.outcome[inside], return_inverse=True)
-        at_risk = np.bincount(place)[::-1].cumsum()[::-1] - task.censoring * np.bincount(place, task.failed[inside])
-        steps = np.cumprod(np.append(1, 1 - np.bincount(place, task.cases[inside]) / np.maximum(at_risk, 1)))
-        lines.append(
-            Line(f"{label}: Kaplan-Meier", "line", colour, times, steps[np.searchsorted(values, times, "right")])
-        )
+    arms = {"Treated": task.observed[:, 0] == 1, "Untreated": task.observed[:, 0] == 0}
+    for colour, (label, inside) in enumerate(arms.items()):
+        steps = task.follow_up(np.flatnonzero(inside)).kaplan_meier()
+        observed = np.exp(-steps.totals[0, steps.passed(times, left=False)])
+        lines.append(Line(f"{label}: Kaplan-Meier", "line", colour, times, observed))
         lines.append(Line(f"{label}: model", "dashed", colour, times, survival[inside].mean(axis=0)))
     return Panel(
         f"{task.role.capitalize()}: curves", task.name, "Uncensored" if task.censoring else "Free of the event", lines

@@ -1,14 +1,13 @@
 """A result as CSV or JSON."""
 
 import json
-from dataclasses import asdict
 from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import plain
-from bayesnuis.methods.lago.recommendation import Recommendation
+from bayesnuis.results.report import Advice
 from bayesnuis.results.result import Result
 
 
@@ -20,12 +19,12 @@ def to_csv(result: Result) -> str:
     return table.to_csv(index=False, lineterminator="\n")
 
 
-def to_json(result: Result, recommendation: Recommendation | None = None) -> str:
+def to_json(result: Result, advice: Advice | None = None) -> str:
     """`tidy` as a list of rows, with the notes. Missing and infinite values are null."""
     rows = [{key: _finite(value) for key, value in row.items()} for row in result.tidy().to_dict("records")]
     document: dict = {"estimates": rows, "correction": result.correction, "notes": result.notes, "seed": result.seed}
-    if recommendation is not None:
-        document["recommendation"] = {key: _finite(value) for key, value in asdict(recommendation).items()}
+    if advice is not None:
+        document["recommendation"] = {key: _finite(value) for key, value in vars(advice).items()}
     return json.dumps(document | {"version": version("bayesnuis")}, indent=2, default=plain) + "\n"
 
 

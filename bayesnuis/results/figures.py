@@ -44,7 +44,11 @@ def log_axis(axis: Axis) -> None:
     """A logarithmic axis for ratios, labelled with plain numbers."""
     axis.axes.set(**{"xscale" if axis is axis.axes.xaxis else "yscale": "log"})
     low, high = axis.get_view_interval()
-    steps = (1, 1.5, 2, 3, 5, 7) if high < 12 * low else (1, 2, 5) if high < 500 * low else (1,)
+    steps: tuple[float, ...] = (1,)
+    if high < 12 * low:
+        steps = (1, 1.5, 2, 3, 5, 7)
+    elif high < 500 * low:
+        steps = (1, 2, 5)
     axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]) if high < 3 * low else LogLocator(subs=steps))
     axis.set_major_formatter("{x:g}")
     axis.axes.minorticks_off()

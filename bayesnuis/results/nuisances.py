@@ -12,12 +12,15 @@ from bayesnuis.nuisance.crossfit import POOR_FIT, CrossFit
 from bayesnuis.nuisance.interface import Draws, Fit, Learner
 from bayesnuis.results.checks import Panel, panels
 from bayesnuis.storage.deferred import Deferred
+from bayesnuis.storage.records import register_record, stored
 from bayesnuis.tables.columns import find_label
 from bayesnuis.tables.table import Table
 
 _MEASURES = ["sampler", "r_hat", "ess", "ess_tail", "divergences", "pareto_k"]
 _COLUMNS = ["nuisance", "repeat", "fold", *_MEASURES, "held_out_r2", "variance_ratio", "ok", "trouble"]
 _NO_MODEL = 'This analysis fitted no Bayesian model. That takes nuisance="bayes" and at least one covariate.'
+
+register_record("draws", Draws)
 
 
 def variance_ratio(adjusted: np.ndarray, plain: np.ndarray) -> float:
@@ -81,7 +84,9 @@ class Nuisances:
                 for fold, fit in enumerate(fits):
                     held, report = fitted.folds.held_out(repeat, fold), fit.diagnostics
                     explained = fitted.learner.task.explained(fitted.predictions[repeat], held)
-                    trouble = report.trouble or "it predicts worse than simple means do" * (poor and explained < 0)
+                    trouble = report.trouble
+                    if not trouble and poor and explained < 0:
+                        trouble = "it predicts worse than simple means do"
                     measures = [getattr(report, measure) for measure in _MEASURES]
                     rows.append(
                         (name, repeat, fitted.folds.labels[fold], *measures, explained, gain, not trouble, trouble)
@@ -115,6 +120,7 @@ class Nuisances:
         return next(((own.folds.labels, own.folds.repeats) for own in self.fitted.values()), ([], 0))
 
 
+@stored("nuisances")
 @dataclass(frozen=True)
 class SavedNuisances:
     """What a file keeps of `Nuisances`. ``draws`` are keyed by name, repeat and the fold's position."""

@@ -14,10 +14,10 @@ from bayesnuis.storage.deferred import Deferred
 from bayesnuis.tables.reading import as_frame
 from bayesnuis.tables.table import IDENTIFIERS
 
-Analysis = TypeVar("Analysis", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def refittable(function: Analysis) -> Analysis:
+def refittable(function: Function) -> Function:
     """The result gets its own copy of the columns and arguments, so later changes to the caller's cannot reach it."""
 
     @wraps(function)
@@ -33,7 +33,7 @@ def refittable(function: Analysis) -> Analysis:
             vars(result).update(_refit=refit, _nuisances=replace(nuisances, gain=gain))
         return result
 
-    return cast(Analysis, analysis)
+    return cast(Function, analysis)
 
 
 def _gain(errors: np.ndarray, refit: Refit) -> float:

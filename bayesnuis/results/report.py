@@ -3,17 +3,16 @@
 import base64
 import io
 import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
 from importlib import resources
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import pandas as pd
 
-from bayesnuis.errors import BayesnuisWarning, DataError, plain
-from bayesnuis.methods.lago.recommendation import Recommendation
-from bayesnuis.results.result import Result
+from bayesnuis.errors import plain
 from bayesnuis.results.sensitivity import Sensitivity
-from bayesnuis.results.summary import format_estimates
-from bayesnuis.storage.files import versions
+from bayesnuis.results.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,73 +31,98 @@ _METHODS = {
 _NAMES = ("Gaussian", "Mancl")
 
 
-def page(result: Result, sensitivity: Sensitivity | None = None, advice: Recommendation | None = None) -> str:
-    import jinja2
+class Advice(Protocol):
+    """What a result recommends doing next. It is a dataclass of plain data."""
 
-    if sensitivity is not None and not isinstance(sensitivity, Sensitivity):
-        raise DataError(f"sensitivity is a {type(sensitivity).__name__}. Pass the result of prior_sensitivity().")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayesnuisWarning)
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        summary, diagnostics, made_with = result._summary(0.95), result.diagnostics(), result._versions or versions()
-        if len(tidy := result.tidy()) > len(summary.table) + 1:  # the summary shows only some rows
-            table = format_estimates(list(result.vcov().index), tidy, 0.95).replace({"p": {"n/a": ""}})  # type: ignore[attr-defined]
-        else:
-            table = summary.table
+    @property
+    def sentence(self) -> str: ...
+
+    @property
+    def notes(self) -> tuple[str, ...]: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """``figures`` and ``tables`` are keyed by their captions, and ``source`` cites the method."""
+
+    summary: Summary
+    estimates: pd.DataFrame
+    figures: Mapping[str, "Figure"]
+    tables: Mapping[str, pd.DataFrame]
+    diagnostics: pd.DataFrame
+    checks: "Figure | None"
+    sensitivity: Sensitivity | None
+    advice: Advice | None
+    source: str
+    seed: int
+    versions: Mapping[str, str]
+
+    def html(self) -> str:
+        import jinja2
+
         context: dict[str, Any] = {
-            "summary": summary,
-            "reading": summary.reading.partition(" This shows")[0].removesuffix(
-                "optimize() recommends the next package."
-            ),
-            "estimates": _cells(table),
-            "advice": advice,
-            "figures": {caption: _image(figure) for caption, figure in result._figures().items()},
-            "tables": {heading: _cells(own) for heading, own in result._tables().items()},
-            "methods": _methods(result, dict(summary.facts), made_with["bayesnuis"], len(diagnostics) > 0),
-            "source": result._SOURCE,
-            "seed": result.seed,
-            "versions": made_with,
+            "summary": self.summary,
+            "estimates": _cells(self.estimates),
+            "advice": self.advice,
+            "figures": {caption: _image(figure) for caption, figure in self.figures.items()},
+            "tables": {heading: _cells(table) for heading, table in self.tables.items()},
+            "methods": self._methods(),
+            "source": self.source,
+            "seed": self.seed,
+            "versions": self.versions,
         }
-        if len(diagnostics):
-            shown = diagnostics.drop(columns=["variance_ratio", *["trouble"] * bool(diagnostics["ok"].all())])
-            context["diagnostics"] = _cells(shown.drop(columns=["repeat"] * bool(diagnostics["repeat"].max() == 0)))
-            context |= {"gain": diagnostics["variance_ratio"].iloc[0], "checks": _image(result.plot_diagnostics())}
-        if sensitivity is not None:
-            context |= {"sensitivity": sensitivity, "shifts": _image(sensitivity.plot())}
-    template = resources.files("bayesnuis.results").joinpath("report.html").read_text(encoding="utf-8")
-    return jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template).render(context)
+        if self.checks is not None:
+            context["diagnostics"] = _cells(self._shown_diagnostics())
+            context["gain"] = self.diagnostics["variance_ratio"].iloc[0]
+            context["checks"] = _image(self.checks)
+        if self.sensitivity is not None:
+            context["sensitivity"] = self.sensitivity
+            context["shifts"] = _image(self.sensitivity.plot())
+        template = resources.files("bayesnuis.results").joinpath("report.html").read_text(encoding="utf-8")
+        return jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template).render(context)
 
+    def _shown_diagnostics(self) -> pd.DataFrame:
+        hidden = ["variance_ratio"]
+        if self.diagnostics["ok"].all():
+            hidden.append("trouble")
+        if self.diagnostics["repeat"].max() == 0:
+            hidden.append("repeat")
+        return self.diagnostics.drop(columns=hidden)
 
-def _methods(result: Result, facts: dict[str, str], version: str, cross_fitted: bool) -> str:
-    """A paragraph to adapt for a paper."""
-    sentences = [f"We followed the method of {result._SOURCE.rpartition(', ')[0]}, using bayesnuis {version}."]
-    for key, lead in _METHODS.items():
-        if text := facts.get(key):
-            sentences.append(lead + (text if text.startswith(_NAMES) else text[0].lower() + text[1:]))
-    if cross_fitted:
-        sentences.append(
-            "The nuisance models supplied only predictions to the estimating equations; all intervals are frequentist."
-        )
-    return " ".join(sentences)
+    def _methods(self) -> str:
+        """A paragraph to adapt for a paper."""
+        authors = self.source.rpartition(", ")[0]
+        sentences = [f"We followed the method of {authors}, using bayesnuis {self.versions['bayesnuis']}."]
+        for key, lead in _METHODS.items():
+            if text := self.summary.facts.get(key):
+                sentences.append(lead + (text if text.startswith(_NAMES) else text[0].lower() + text[1:]))
+        if len(self.diagnostics):
+            sentences.append(
+                "The nuisance models supplied only predictions to the estimating equations; all intervals are "
+                "frequentist."
+            )
+        return " ".join(sentences)
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
     """The header and the rows as text, without the columns that are empty."""
-
-    def text(value: object) -> str:
-        if pd.isna(value):
-            return ""
-        return (
-            f"{value:.3g}"
-            if isinstance(value, float) and abs(value) < 1000
-            else plain(round(value) if isinstance(value, float) and abs(value) < 1e15 else value)
-        )
-
     table = table.dropna(axis="columns", how="all")
-    return [list(table.columns), *([text(value) for value in row] for row in table.itertuples(index=False))]
+    return [list(table.columns), *([_text(value) for value in row] for row in table.itertuples(index=False))]
+
+
+def _text(value: object) -> str:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, float) and abs(value) < 1000:
+        return f"{value:.3g}"
+    if isinstance(value, float) and abs(value) < 1e15:
+        return str(round(value))
+    return plain(value)
 
 
 def _image(figure: "Figure") -> dict[str, Any]:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
     return {"data": base64.b64encode(buffer.getvalue()).decode(), "width": round(90 * figure.get_figwidth())}

@@ -10,50 +10,24 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, is_number, show
-from bayesnuis.notes import Notes
+from bayesnuis.errors import DataError, plain, show
+from bayesnuis.notes import Notes, quietly
 from bayesnuis.nuisance.sampling.predictive import add_groups
 from bayesnuis.results.nuisances import Nuisances, SavedNuisances
+from bayesnuis.results.numbers import number_columns, read_level, with_term
+from bayesnuis.results.report import Advice, Report
 from bayesnuis.results.sensitivity import SCALES, Refit, Sensitivity, over_priors, over_splits
 from bayesnuis.results.summary import Summary
+from bayesnuis.results.variance import Variance
+from bayesnuis.results.weights import weight_matrix
+from bayesnuis.storage.archive import write_record
 from bayesnuis.storage.deferred import Deferred
-from bayesnuis.storage.files import write_whole
+from bayesnuis.storage.files import versions, write_whole
 from estimators.core.bands import pointwise_level
 from estimators.core.inference import Inference
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_CORRECTIONS = {
-    "jackknife": "Delete-one-cluster jackknife",
-    "mancl_derouen": "Cluster sandwich with the Mancl-DeRouen correction",
-    "kauermann_carroll": "Cluster sandwich with the Kauermann-Carroll correction",
-    "cr2": "Cluster sandwich with the CR2 correction",
-    "df": "Cluster sandwich with a degrees-of-freedom correction",
-    "none": "Cluster sandwich with no small-sample correction",
-}
-
-
-@dataclass(frozen=True)
-class Variance:
-    """Inference under one correction, a sentence that describes it, and its own warnings."""
-
-    inference: Inference
-    correction: str
-    description: str
-    caveats: tuple[str, ...]
-
-    @classmethod
-    def of(
-        cls, inference: Inference, correction: str, asked: str, caveats: tuple[str, ...], qif: bool = False
-    ) -> "Variance":
-        text, df = _CORRECTIONS[correction], inference.df.min()
-        if qif and correction in ("mancl_derouen", "kauermann_carroll"):
-            text += " in Westgate's form for QIF"
-        if asked == "auto" and correction != "jackknife":
-            text += " (the jackknife is too costly at this size)"
-        quantiles = "normal quantiles" if np.isinf(df) else f"t distribution with {df:,.0f} degrees of freedom"
-        return cls(inference, correction, f"{text}; {quantiles}.", caveats)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -108,6 +82,21 @@ class Result(ABC):
         if simultaneous:
             level = pointwise_level(inference, level, self.seed)
         return pd.concat([keys, self._numbers(inference, level)], axis="columns")
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the rows of `tidy`."""
+        names = self._term_names()
+        return pd.DataFrame(self._variance.inference.covariance, index=names, columns=names)
+
+    def contrast(self, weights: Any, level: float = 0.95) -> pd.DataFrame:
+        """Linear combinations of the rows of `tidy`, with its number columns.
+
+        ``weights`` is a number per row, a dict keyed by a row's term and keys or by its name in `vcov`, or a list of
+        either.
+        """
+        keys = list(self._rows()[0].itertuples(index=False, name=None))
+        matrix = weight_matrix(weights, self._term_names(), keys)
+        return with_term("contrast", number_columns(self._variance.inference.contrast(matrix), read_level(level)))
 
     def with_correction(self, name: str) -> Self:
         """The same estimates with another ``small_sample`` correction. No nuisance model is refitted."""
@@ -174,9 +163,7 @@ class Result(ABC):
 
     def report(self, path: str | PathLike, *, sensitivity: Sensitivity | None = None) -> Path:
         """Write one self-contained HTML page, with the result of `prior_sensitivity` if that is given."""
-        from bayesnuis.results.report import page
-
-        return write_whole(path, lambda aside: aside.write_text(page(self, sensitivity), encoding="utf-8"))
+        return write_whole(path, lambda aside: aside.write_text(self._page(sensitivity), encoding="utf-8"))
 
     def save(self, path: str | PathLike, *, rows: bool = False, posteriors: bool = True) -> Path:
         """Write one file that `bayesnuis.load` restores. It holds no pickle.
@@ -188,9 +175,11 @@ class Result(ABC):
         posteriors : bool
             They are most of the file's size.
         """
-        from bayesnuis.storage.archive import store
-
-        return write_whole(path, lambda aside: store(self, aside, rows, posteriors))
+        for name, flag in (("rows", rows), ("posteriors", posteriors)):
+            if not isinstance(flag, bool | np.bool_):
+                raise DataError(f"{name}={show(flag)} is not available. Choose from True, False.")
+        with quietly():
+            return write_whole(path, lambda aside: write_record(self._to_save(rows, posteriors), aside))
 
     @abstractmethod
     def plot(self) -> "Figure": ...
@@ -214,6 +203,38 @@ class Result(ABC):
             )
         return self._refit.changing(small_sample=self.correction)
 
+    def _to_save(self, rows: bool, posteriors: bool) -> Self:
+        nuisances = self._nuisances.saved(rows, posteriors)
+        return replace(self, _nuisances=nuisances, _refit=None, _versions=self._versions or versions())
+
+    def _reopened(self) -> Self:
+        """A loaded result, with anything that its record leaves to be worked out again."""
+        return self
+
+    def _page(self, sensitivity: Sensitivity | None = None, advice: Advice | None = None) -> str:
+        if sensitivity is not None and not isinstance(sensitivity, Sensitivity):
+            raise DataError(f"sensitivity is a {type(sensitivity).__name__}. Pass the result of prior_sensitivity().")
+        with quietly():
+            summary, diagnostics = self._summary(0.95), self.diagnostics()
+            report = Report(
+                summary=summary,
+                estimates=summary.table if summary.whole_table is None else summary.whole_table,
+                figures=self._figures(),
+                tables=self._tables(),
+                diagnostics=diagnostics,
+                checks=self.plot_diagnostics() if len(diagnostics) else None,
+                sensitivity=sensitivity,
+                advice=advice,
+                source=self._SOURCE,
+                seed=self.seed,
+                versions=self._versions or versions(),
+            )
+            return report.html()
+
+    def _term_names(self) -> list[str]:
+        """The rows of `vcov` in words."""
+        return [", ".join(map(plain, row)) for row in self._rows()[0].itertuples(index=False)]
+
     def _figures(self) -> dict[str, "Figure"]:
         """Those for the report, by caption."""
         return {"The estimates": self.plot()}
@@ -231,19 +252,3 @@ class Result(ABC):
 
     @abstractmethod
     def _summary(self, level: float) -> Summary: ...
-
-
-def number_columns(inference: Inference, level: float | np.ndarray, link: str = "identity") -> pd.DataFrame:
-    """The number columns of `tidy`. Limits and p-values are formed on the scale of ``link``."""
-    low, high = inference.interval(level, link)
-    columns = {"estimate": inference.estimate, "std_error": inference.std_error, "df": inference.df}
-    return pd.DataFrame(columns | {"conf_low": low, "conf_high": high, "p_value": inference.on_scale(link).p_value()})
-
-
-def read_level(level: Any) -> float:
-    if not is_number(level) or not 0 < level < 1:
-        raise DataError(f"level={show(level)} must lie between 0 and 1. For 95% intervals, pass 0.95.")
-    return float(level)
-
-
-NUMBER_COLUMNS = ("estimate", "std_error", "df", "conf_low", "conf_high", "p_value")

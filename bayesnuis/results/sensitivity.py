@@ -1,6 +1,5 @@
 """Refitting under other priors or other splits, and how far that moves the estimates."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -10,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import BayesnuisWarning, DataError, choose, listing, plain, show, whole_number
-from bayesnuis.notes import Notes
+from bayesnuis.errors import DataError, choose, listing, plain, show, whole_number
+from bayesnuis.notes import Notes, quietly
 from bayesnuis.nuisance.choice import read_nuisance
 from bayesnuis.nuisance.model.settings import Bayes
 from bayesnuis.tables.columns import number_list
@@ -34,8 +33,7 @@ class Refit:
     arguments: Mapping[str, Any]
 
     def __call__(self) -> Any:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BayesnuisWarning)
+        with quietly():
             return self.analysis(self.data, **(dict(self.arguments) | {"progress": False}))
 
     def changing(self, **changes: Any) -> "Refit":
@@ -173,9 +171,14 @@ def _compare(fitted: pd.DataFrame, base: Refit, refits: Mapping[str, Refit], key
         )
     sizes = table["shift"].abs().fillna(0)
     size, where = sizes.max(), table[key][sizes.idxmax()]
-    reading = "do not depend much" if size < SMALL else "depend somewhat" if size < LARGE else "depend"
-    verdict = (
-        f"The estimates {reading} on the {key}{'s' * (key == 'prior')}: the largest shift is {size:.2f} standard errors"
-    )
-    verdict += (f" ({where})" if size else "") + ("." if size < LARGE else f"; {remedy}.")
+    subject = "priors" if key == "prior" else key
+    verdict = f"The estimates {_dependence(size)} on the {subject}: the largest shift is {size:.2f} standard errors"
+    verdict += f" ({where})" if size else ""
+    verdict += "." if size < LARGE else f"; {remedy}."
     return Sensitivity(table, key, verdict, tuple(notes.texts))
+
+
+def _dependence(shift: float) -> str:
+    if shift < SMALL:
+        return "do not depend much"
+    return "depend somewhat" if shift < LARGE else "depend"

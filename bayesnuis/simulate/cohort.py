@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.special import expit, gammainc, ndtr, ndtri
 
 from bayesnuis.errors import DataError, whole_number
+from bayesnuis.methods.interference.estimates import KEYS, policy_rows
 from bayesnuis.methods.interference.policies import read_policies
-from bayesnuis.methods.interference.result import KEYS, policy_rows
 from bayesnuis.notes import Notes
 from bayesnuis.simulate.trial import SimulatedTrial
 from bayesnuis.tables.columns import number_list

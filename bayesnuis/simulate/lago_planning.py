@@ -11,9 +11,9 @@ import pandas as pd
 from bayesnuis.errors import BayesnuisError, DataError, whole_number
 from bayesnuis.methods.lago.analysis import lago as analyse
 from bayesnuis.methods.lago.recommendation import read_costs, read_direction
-from bayesnuis.notes import Notes
+from bayesnuis.notes import Notes, quietly
 from bayesnuis.nuisance.options import Options
-from bayesnuis.simulate.staged_trial import LagoDesign, SimulatedLago, lago, quietly
+from bayesnuis.simulate.staged_trial import LagoDesign, SimulatedLago, lago
 from bayesnuis.work import spread
 
 _GRID = 150  # packages, about, on which the band and the confidence set are judged

@@ -50,7 +50,12 @@ def stepped_wedge(
     clusters = whole_number("clusters", clusters, 2)
     choose("effect", effect, EFFECTS)
     alone = choose("randomised", randomised, ("cluster", "individual")) == "individual"
-    usual, people, most = (20, 1, 1) if alone else (3, 20, 15) if clusters < 100 else (5, 500, 35)
+    if alone:
+        usual, people, most = 20, 1, 1
+    elif clusters < 100:
+        usual, people, most = 3, 20, 15
+    else:
+        usual, people, most = 5, 500, 35
     periods = usual if periods is None else whole_number("periods", periods, 2)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, choose, listing, plain
-from bayesnuis.results.result import NUMBER_COLUMNS
+from bayesnuis.results.numbers import NUMBER_COLUMNS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

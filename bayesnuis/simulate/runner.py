@@ -14,7 +14,7 @@ import pandas as pd
 from bayesnuis.errors import BayesnuisWarning, DataError, plain, show, whole_number
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.options import Options
-from bayesnuis.results.result import NUMBER_COLUMNS, read_level
+from bayesnuis.results.numbers import NUMBER_COLUMNS, read_level
 from bayesnuis.simulate.checkpoint import Checkpoint
 from bayesnuis.simulate.performance import Study
 from bayesnuis.simulate.trial import SimulatedTrial
@@ -172,4 +172,6 @@ def _with_truth(table: pd.DataFrame, truth: pd.DataFrame | None) -> list[dict]:
 
 def _plain(value: Any) -> Any:
     value = value.item() if isinstance(value, np.number | np.bool_) else value
-    return None if pd.isna(value) else value if isinstance(value, bool | int | float) else plain(value)
+    if pd.isna(value):
+        return None
+    return value if isinstance(value, bool | int | float) else plain(value)

@@ -1,8 +1,6 @@
 """Whole learn-as-you-go trials, in which each stage's package is chosen from the stages before."""
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, choose, is_number, listing, show, whole_number
+from bayesnuis.errors import BayesnuisError, DataError, choose, is_number, listing, show, whole_number
 from bayesnuis.methods.lago.analysis import lago as analyse
+from bayesnuis.notes import quietly
 from bayesnuis.simulate.trial import SimulatedTrial
-from estimators.core.links import LINKS
+from estimators.core.links import CANONICAL
 
-_LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
 _COVARIATES = ["w1", "w2", "w3"]
 _RANGES = {"noise": np.inf, "center_sd": np.inf, "delivery_sd": np.inf, "controls": 1, "shock": 1, "explained": 1}
 
@@ -77,7 +75,7 @@ class LagoDesign:
     explained: float = 0.0
 
     def __post_init__(self) -> None:
-        link = LINKS[_LINKS[choose("family", self.family, list(_LINKS))]]
+        link = CANONICAL[choose("family", self.family, list(CANONICAL))]
         choose("delivery", self.delivery, ("person", "center"))
         object.__setattr__(self, "centers", whole_number("centers", self.centers, 2))
         object.__setattr__(
@@ -90,7 +88,10 @@ class LagoDesign:
             raise DataError(f"baseline={show(self.baseline)} is not a possible mean for family={show(self.family)}.")
         if not self.sizes or (self.stage_effects is not None and np.shape(self.stage_effects) != (len(self.sizes),)):
             raise DataError(f"sizes={show(self.sizes)} and stage_effects must each have a number for every stage.")
-        for name in ("effects", "first", "cost", "bounds", *["confounding"] * isinstance(self.confounding, Mapping)):
+        by_component = ["effects", "first", "cost", "bounds"]
+        if isinstance(self.confounding, Mapping):
+            by_component.append("confounding")
+        for name in by_component:
             given = getattr(self, name)
             if not isinstance(given, Mapping) or not given or set(given) != set(self.effects):
                 raise DataError(f"{name}={show(given)} must be a dict with the same components as effects.")
@@ -130,10 +131,10 @@ class SimulatedLago(SimulatedTrial):
         index = np.atleast_1d(sum(effect * np.asarray(packages[name]) for name, effect in design.effects.items()))
         eta = index[:, None] + self._centers + _stage_effects(design)[stage - (stage > 0)]
         if design.family == "gaussian" or not design.explained:
-            return LINKS[_LINKS[design.family]].inverse(eta).mean(axis=1)
+            return CANONICAL[design.family].inverse(eta).mean(axis=1)
         points = ndtri((np.indices((12, 12, 12)).reshape(3, -1) + 0.5) / 12)
         scores = np.quantile(_prognosis(design, points / points.std()), (np.arange(64) + 0.5) / 64)
-        return LINKS[_LINKS[design.family]].inverse(eta[..., None] + scores).mean(axis=(1, 2))
+        return CANONICAL[design.family].inverse(eta[..., None] + scores).mean(axis=(1, 2))
 
 
 def lago(design: LagoDesign | None = None, *, adaptive: bool = True, seed: int = 0) -> SimulatedLago:
@@ -156,7 +157,7 @@ def lago(design: LagoDesign | None = None, *, adaptive: bool = True, seed: int =
         {"gaussian": 0, "binomial": 0.3, "poisson": 1}[design.family] if design.baseline is None else design.baseline
     )
     z = rng.normal(size=design.centers)
-    centers = LINKS[_LINKS[design.family]].forward(np.array(baseline, dtype=float)) + design.center_sd * z
+    centers = CANONICAL[design.family].forward(np.array(baseline, dtype=float)) + design.center_sd * z
     arguments = {"outcome": "y", "center": "center", "stage": "stage", "components": names, "family": design.family}
     arguments |= {"arm": "arm"} if design.controls else {}
     arguments |= {"covariates": _COVARIATES} if design.explained else {}
@@ -170,13 +171,6 @@ def lago(design: LagoDesign | None = None, *, adaptive: bool = True, seed: int =
     truth = pd.DataFrame({"term": names, "truth": [float(value) for value in design.effects.values()]})
     recommended = pd.DataFrame([{"stage": stage + 1} | package for stage, package in enumerate(packages)])
     return SimulatedLago(_table(stages), arguments, truth, packages=recommended, _design=design, _centers=centers)
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayesnuisWarning)
-        yield
 
 
 def _next_package(design: LagoDesign, data: pd.DataFrame, arguments: dict, last: dict) -> dict:
@@ -228,7 +222,7 @@ def _stage(
     w, unit = rng.normal(size=(3, len(center))), design.noise if gaussian else 1
     shocks = unit * np.sqrt(design.shock / (1 - design.shock)) * rng.normal(size=len(z))
     eta = amounts @ list(design.effects.values()) + (centers + shocks)[center] + _stage_effects(design)[stage]
-    mean = LINKS[_LINKS[design.family]].inverse(eta + _prognosis(design, w))
+    mean = CANONICAL[design.family].inverse(eta + _prognosis(design, w))
     if gaussian:
         y = mean + unit * np.sqrt(1 - design.explained) * rng.normal(size=len(center))
     else:

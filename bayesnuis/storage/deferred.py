@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from bayesnuis.errors import BayesnuisError, DataError, listing, show
+from bayesnuis.storage.records import stored
 
 Value = TypeVar("Value")
 
 
+@stored("answers")
 @dataclass(frozen=True)
 class Deferred(Generic[Value]):
     """A function of a name, which remembers its answers. ``keys`` are the names worth saving.

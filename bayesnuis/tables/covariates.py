@@ -33,6 +33,10 @@ class Covariates:
     def take(self, rows: np.ndarray) -> "Covariates":
         return replace(self, matrix=self.matrix.take(rows, axis=0), frame=take_rows(self.frame, rows))
 
+    def listed(self, most: int = 12) -> str:
+        """The covariates' names, for a summary; empty if there are none."""
+        return listing(dict.fromkeys(self.sources), most=most, quote=False)
+
     def decided_by(self, codes: np.ndarray) -> list[str]:
         """The covariates that are the same in all rows that share a code."""
         some_row = np.zeros(codes.max() + 1, dtype=np.intp)

@@ -40,8 +40,12 @@ def _date(text: str, dayfirst: bool) -> pd.Timestamp | None:
         hour = int(time[1]) % 12 + 12 * (time[4] == "pm") if time[4] else int(time[1])
         text, clock = text[: time.start()], (hour, int(time[2]), int(time[3] or 0))
     if match := _NUMERIC.fullmatch(text):
-        order = (1, 3, 4) if match[1] else (8, 7, 5) if dayfirst else (8, 5, 7)
-        year, month, day = (match[group] for group in order)
+        if match[1]:
+            year, month, day = match.group(1, 3, 4)
+        elif dayfirst:
+            day, month, year = match.group(5, 7, 8)
+        else:
+            month, day, year = match.group(5, 7, 8)
     else:
         months, numbers = _month_and_numbers(text)
         if len(months) != 1 or len(numbers) != 2:

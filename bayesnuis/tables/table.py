@@ -27,6 +27,9 @@ class Table:
     index: pd.Index
     positions: np.ndarray
 
+    def take(self, rows: np.ndarray) -> "Table":
+        return Table(take_rows(self.frame, rows), self.index, self.positions[rows])
+
 
 def column_names(argument: str, given: object) -> list[Hashable]:
     """One name, or any number of them, as a list."""

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, choose, counted, show
-from bayesnuis.results.result import Result, Variance
-from bayesnuis.results.summary import Summary, format_estimates
+from bayesnuis.results.numbers import with_term
+from bayesnuis.results.result import Result
+from bayesnuis.results.summary import Summary, format_estimates, p_clause
+from bayesnuis.results.variance import Variance
 from bayesnuis.results.weights import weight_matrix
 from bayesnuis.wedge.rollout import Wedge
 from estimators.core.inference import Inference, joint_test
@@ -24,11 +26,13 @@ _STRUCTURES = {
     "period": "in each period, assumed not to depend on the length of exposure",
     "saturated": "in each period and for each length of exposure (duration 1 is the first treated period)",
 }
+_DIFFERENCE_WORDS = ("minus", "equally", "changed")
+_RATIO_WORDS = ("divided by", "geometrically", "multiplied")
 _SCALES = {"difference": "Difference in mean", "ratio": "Ratio of mean", "odds_ratio": "Odds ratio of"}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class SteppedWedgeResult(Result):
+class WedgeResult(Result):
     """Treatment effects in a stepped-wedge trial, and their average.
 
     Attributes
@@ -43,17 +47,14 @@ class SteppedWedgeResult(Result):
     _method: Mapping[str, str]
     correlation: tuple[str, ...]
     scale: str = "difference"
-    _WEIGHTING = "Every cluster-period counts equally."
-    _SOURCE = (
-        "Lyu and Wang (2026), Optimizing precision in stepped-wedge designs via machine learning "
-        "and quadratic inference functions."
-    )
+    _WEIGHTING: ClassVar[str]
 
     def vcov(self) -> pd.DataFrame:
         """The covariance of the effects as `tidy` reports them, in its order and without the average."""
         names, inference = self._wedge.names, self._variance.inference
         if self.scale != "difference":
-            inference = inference.delta(np.exp, np.diag(np.exp(inference.estimate)))
+            ratios = np.exp(inference.estimate)
+            inference = inference.delta(ratios, np.diag(ratios))
         return pd.DataFrame(inference.covariance, index=names, columns=names)
 
     def contrast(self, weights: Any, level: float = 0.95) -> pd.DataFrame:
@@ -140,9 +141,7 @@ class SteppedWedgeResult(Result):
         return weight_matrix(weights, self._wedge.names, keys or ["effect"])
 
     def _combine(self, term: str, matrix: np.ndarray, level: float) -> pd.DataFrame:
-        table = self._numbers(self._variance.inference.contrast(matrix), level)
-        table.insert(0, "term", term)
-        return table
+        return with_term(term, self._numbers(self._variance.inference.contrast(matrix), level))
 
     def _numbers(self, inference: Inference, level: float) -> pd.DataFrame:
         table = super()._numbers(inference, level)
@@ -159,25 +158,29 @@ class SteppedWedgeResult(Result):
         return keys, self._variance.inference.contrast(np.vstack([np.eye(count), np.full(count, 1 / count)]))
 
     def _summary(self, level: float) -> Summary:
-        wedge = self._wedge
-        names = [name[0].upper() + name[1:] for name in wedge.names]
-        table = format_estimates([*names, "Average"], self.tidy(level), level)
-        _, estimate, _, interval, p = table.iloc[-1]
-        ratio = self.scale != "difference"
+        wedge, tidy = self._wedge, self.tidy(level)
+        table = format_estimates([*map(_capitalised, wedge.names), "Average"], tidy, level)
         measure = ("the odds of " if self.scale == "odds_ratio" else "mean ") + wedge.outcome_name
-        lead = f"Averaged {'geometrically' if ratio else 'equally'} over these effects, treatment"
-        reading = (
-            f"{lead if len(names) > 1 else 'Treatment'} {'multiplied' if ratio else 'changed'} {measure} by {estimate}"
-        )
+        operation, averaged, verb = _DIFFERENCE_WORDS if self.scale == "difference" else _RATIO_WORDS
+
+        _, estimate, _, interval, _ = table.iloc[-1]
+        several = len(wedge.names) > 1
+        subject = f"Averaged {averaged} over these effects, treatment" if several else "Treatment"
+        reading = f"{subject} {verb} {measure} by {estimate}"
         if interval != "n/a":
-            reading += f" ({table.columns[3]} {interval}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p})"
-        comparison = f"when treated ({wedge.arms[0]}) {'divided by' if ratio else 'minus'} untreated ({wedge.arms[1]})"
-        structure = _STRUCTURES[wedge.effect]
+            reading += f" ({table.columns[3]} {interval}, {p_clause(tidy['p_value'].iloc[-1])})"
+
+        comparison = f"when treated ({wedge.arms[0]}) {operation} untreated ({wedge.arms[1]})"
         facts = {
-            "Estimand": f"{measure[0].upper()}{measure[1:]} {comparison}, {structure}. {self._WEIGHTING}",
+            "Estimand": f"{_capitalised(measure)} {comparison}, {_STRUCTURES[wedge.effect]}. {self._WEIGHTING}",
             **wedge.facts,
             **self._method,
             "Inference": self._variance.description,
         }
         title = f"Stepped-wedge trial: effect of {wedge.treatment_name} on {wedge.outcome_name}"
-        return Summary(title, facts, table if len(names) > 1 else table[:1], reading + ".", self.notes)
+        return Summary(title, facts, table if several else table[:1], reading + ".", self.notes)
+
+
+def _capitalised(text: str) -> str:
+    """Unlike str.capitalize, it leaves the user's labels as they are."""
+    return text[0].upper() + text[1:]

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import counted, listing, plain
+from bayesnuis.storage.records import stored
 from bayesnuis.wedge.schedule import start_label
 from bayesnuis.wedge.table import Trial
 
 MOST_CLUSTER_ROWS = 40
 
 
+@stored("wedge")
 @dataclass(frozen=True)
 class Wedge:
     """The effects, and the roll-out.
@@ -75,9 +77,9 @@ def _design_facts(trial: Trial) -> dict[str, str]:
     if trial.person is not None and len(trial.person) > clusters:
         people = len(trial.person)
         closed = people == design.sizes.max(axis=1).sum() and (np.ptp(design.sizes, axis=1) == 0).all()
-        kind = (
-            "Cross-sectional sample" if people == len(trial.outcome) else "Closed cohort" if closed else "Open cohort"
-        )
+        kind = "Closed cohort" if closed else "Open cohort"
+        if people == len(trial.outcome):
+            kind = "Cross-sectional sample"
         text += f". {kind} of {people:,} people"
 
     labels = trial.period.texts(np.arange(periods))

@@ -8,9 +8,8 @@ import numpy as np
 from bayesnuis.errors import DataError, choose, listing, show
 from bayesnuis.wedge.table import Trial
 from estimators.core.inference import Inference
-from estimators.stepped_wedge.adjustment import Adjustment
+from estimators.core.sandwich import CORRECTIONS
 
-CORRECTIONS = ("auto", "jackknife", "mancl_derouen", "kauermann_carroll", "df", "none")
 _FEW_CLUSTERS = 10
 
 
@@ -77,20 +76,16 @@ def affordable_corrections(jackknife: bool) -> tuple[str, ...]:
     return tuple(name for name in CORRECTIONS if jackknife or name != "jackknife")
 
 
-def refuse_unidentified(trial: Trial) -> None:
-    """Refuse if the design alone, with no covariates, cannot identify some effect."""
-    rows = len(trial.outcome)
-    if (lost := Adjustment(trial.design, np.zeros(rows), np.empty((rows, 0))).solve().undetermined).any():
+def refuse_unidentified(trial: Trial, lost: np.ndarray, lost_unadjusted: np.ndarray) -> NoReturn:
+    """Given the positions of the effects that a model cannot identify, with the covariates and without."""
+    if len(lost_unadjusted):
         raise DataError(
             f"With effect={show(trial.design.effect)}, the periods in which clusters start cannot tell "
-            f"{trial.name_effects(np.flatnonzero(lost))} from time. Use a simpler effect structure, or remove the "
+            f"{trial.name_effects(lost_unadjusted)} from time. Use a simpler effect structure, or remove the "
             f"periods of {show(trial.period.name)} in which every cluster is treated."
         )
-
-
-def refuse_confounding(trial: Trial, effects: np.ndarray) -> NoReturn:
     raise DataError(
         f"Within periods, the covariates ({listing(dict.fromkeys(trial.covariates.sources))}) determine who is "
-        f"treated, so {trial.name_effects(effects)} cannot be told from them. Remove those that follow the "
+        f"treated, so {trial.name_effects(lost)} cannot be told from them. Remove those that follow the "
         "sequence or are constant within clusters."
     )

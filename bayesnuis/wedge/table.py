@@ -131,7 +131,7 @@ def encode_trial(
         None if known is None else np.array(list(known.values())),
         effect,
     )
-    kept = Table(take_rows(frame, rows), table.index, table.positions[rows])
+    kept = table.take(rows)
     trial = Trial(
         kept, design, timeline, str(outcome), values[rows], str(treatment), arms,
         kept_clusters, kept_periods, person, encoded,

@@ -1,1 +1,1 @@
-"""Inference shared by every method: cluster scores in, intervals and tests out."""
+"""Inference shared by every method. `sandwich.sandwich` makes every covariance, and `freedom` every df."""

@@ -1,4 +1,6 @@
-"""Simultaneous (sup-t) confidence bands."""
+"""Simultaneous confidence bands: sup-t over some terms, and Scheffe's over a surface."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
@@ -30,3 +32,13 @@ def pointwise_level(inference: Inference, level: float, seed: int) -> float:
     largest = np.concatenate([np.abs(sampler.random(_DRAWS) @ root).max(axis=1) for _ in range(_BATCHES)])
     simulated = 1 - 2 * stats.norm.sf(np.quantile(largest, level))
     return float(np.clip(simulated, level, 1 - (1 - level) / usable.sum()))
+
+
+def scheffe(inference: Inference, spanning: Inference, dimensions: int, level: float) -> tuple[Inference, float]:
+    """A band over every point of a surface that has this many ``dimensions``, and is set by the ``spanning`` terms.
+
+    Returns the points with the band's degrees of freedom, and the level at which their own intervals form the band.
+    """
+    df = min(spanning.df.min(), inference.df.min())
+    square = stats.chi2.ppf(level, dimensions) if np.isinf(df) else dimensions * stats.f.ppf(level, dimensions, df)
+    return replace(inference, df=np.full(len(inference.df), df)), 1 - 2 * stats.t.sf(np.sqrt(square), df)

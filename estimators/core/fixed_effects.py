@@ -1,41 +1,17 @@
-"""The sandwich for regressions with fixed effects, where each cluster touches only a few of many coefficients.
-
-Here a cluster may alone determine some coefficients, so its leverage is undone with a pseudo-inverse (CR2; Bell and
-McCaffrey 2002, Pustejovsky and Tipton 2018), and degrees of freedom depend on the contrast.
-"""
+"""Inference for any function of a fixed-effects regression's coefficients, with degrees of freedom of its own."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from estimators.core.freedom import Residual
 from estimators.core.inference import Inference
+from estimators.core.leverage import Blocks, BlockScores, RowScores, gather, scatter
+from estimators.core.linalg import square_factor
+from estimators.core.sandwich import POWERS, Equation, sandwich
 
-POWERS = {"none": 0.0, "cr2": 0.5, "kauermann_carroll": 0.5, "mancl_derouen": 1.0}
-_FULL = 1 - 1e-8  # a leverage above this is 1
 _WORK = 2 * 10**10  # in finding degrees of freedom, past which a sample of the contrasts stands for all
-
-
-@dataclass(frozen=True)
-class Blocks:
-    """Each cluster's scores and share of the bread, on its own ``columns``.
-
-    Attributes
-    ----------
-    columns : ndarray of shape (clusters, width)
-        Distinct positions among the coefficients. A cluster with nothing in a column may name any unused one.
-    scores : ndarray of shape (clusters, width)
-    shares : ndarray of shape (clusters, width, width)
-    """
-
-    columns: np.ndarray
-    scores: np.ndarray
-    shares: np.ndarray
-
-
-def scatter(columns: np.ndarray, matrices: np.ndarray, size: int) -> np.ndarray:
-    """The sum of the clusters' small matrices, each in its place."""
-    places = columns[:, :, None] * size + columns[:, None]
-    return np.bincount(places.ravel(), matrices.ravel(), size * size).reshape(size, size)
+_ENTRIES = 2**21  # in the largest array of one step
 
 
 @dataclass(frozen=True)
@@ -50,6 +26,8 @@ class Covariance:
         The part of the bread that residuals cannot speak for, because one cluster alone determines it.
     most_df : float
         The degrees of freedom, where there are no ``columns``.
+    columns, shares, undo : ndarray, optional
+        Those of `BlockScores`, under a correction.
     missed : ndarray, optional
         What that covariance leaves out on average, from `with_shocks`.
     """
@@ -63,59 +41,76 @@ class Covariance:
     undo: np.ndarray | None = None
     missed: np.ndarray | None = None
 
+    @classmethod
+    def of(cls, coefficients: np.ndarray, scores: BlockScores | RowScores, rows: int, correction: str) -> "Covariance":
+        """The correction is "none" or one for leverage."""
+        freedom = Residual(rows, len(coefficients))
+        equation = Equation(estimate=coefficients, clusters=scores.units, scores=lambda _: [scores], freedom=freedom)
+        inference = sandwich(equation, correction)
+        result = cls(inference.influence, scores.solver, scores.unseen, float(inference.df[0]))
+        if correction == "none" or isinstance(scores, RowScores):
+            return result
+        undo = scores.undo(POWERS[correction])
+        return replace(result, columns=scores.blocks.columns, shares=scores.blocks.shares, undo=undo)
+
     def inference(self, estimate: np.ndarray, gradients: np.ndarray) -> Inference:
         """For functions of the coefficients, given a row of derivatives for each."""
         return Inference(estimate, self.root @ gradients.T, self._df(gradients @ self.solver))
 
+    def of_means(self, estimate: np.ndarray, gradients: np.ndarray, sampling: np.ndarray) -> Inference:
+        """The same, with the variance that is ``missed`` and that of ``sampling`` the people averaged over.
+
+        Only each mean's own variance is right, not their covariances.
+        """
+        extra = sampling
+        if self.missed is not None:
+            extra = sampling + np.maximum(_quadratic(gradients, self.missed), 0)
+        result = self.inference(estimate, gradients)
+        return replace(result, influence=np.vstack([result.influence, np.sqrt(extra)]))
+
     def unseen_share(self, gradients: np.ndarray) -> np.ndarray:
         """How much of each one's variance, under the working model, no residual speaks for."""
         solved = gradients @ self.solver
-        return (solved @ self.unseen * solved).sum(axis=1) / (solved * gradients).sum(axis=1)
-
-    def shortfall(self, gradients: np.ndarray) -> np.ndarray:
-        """The variance that `inference` is expected to miss for each, or 0 if it misses none."""
-        if self.missed is None:
-            return np.zeros(len(gradients))
-        return np.maximum((gradients @ self.missed * gradients).sum(axis=1), 0)
+        return _quadratic(solved, self.unseen) / (solved * gradients).sum(axis=1)
 
     def _df(self, solved: np.ndarray) -> np.ndarray:
-        """Satterthwaite's, from the mean and variance of the variance estimate under the working model."""
-        if self.columns is None or self.shares is None or self.undo is None:
+        """For contrasts whose gradients times the solver are the rows of ``solved``."""
+        if self.columns is None:
             return np.full(len(solved), self.most_df)
-        (clusters, _), size = self.columns.shape, len(self.solver)
+        clusters, size = len(self.columns), len(self.solver)
         most = max(_WORK // (clusters * size * (size + min(clusters, size))), 8)
         if len(solved) > most:
-            return np.full(len(solved), self._df(solved[np.linspace(0, len(solved) - 1, most).astype(int)]).min())
-        lower, result = _root(self.solver).T, []
-        for block in np.array_split(solved, 1 + len(solved) * clusters * size // 2**21):
-            adjusted = np.einsum("cgi,gij->cgj", block[:, self.columns], self.undo)
-            pushed = np.einsum("gij,cgj->cgi", self.shares, adjusted)
-            spread = np.zeros((len(block), clusters, size))
-            spread[:, np.arange(clusters)[:, None], self.columns] = pushed
-            spread = spread @ lower
-            own, shared = (adjusted * pushed).sum(axis=2), (spread**2).sum(axis=2)
-            cross = spread @ spread.swapaxes(1, 2) if clusters < size else spread.swapaxes(1, 2) @ spread
-            mean = (own - shared).sum(axis=1) + (block @ self.unseen * block).sum(axis=1)
-            squares = (own * (own - 2 * shared)).sum(axis=1) + (cross**2).sum(axis=(1, 2))
-            result.append(np.divide(mean**2, squares, out=np.full(len(block), np.inf), where=squares > 0))
-        return np.minimum(np.concatenate(result), self.most_df)
+            sample = np.linspace(0, len(solved) - 1, most).astype(int)
+            return np.full(len(solved), self._df(solved[sample]).min())
+        lower = square_factor(self.solver).T
+        batches = np.array_split(solved, 1 + len(solved) * clusters * size // _ENTRIES)
+        return np.minimum(np.concatenate([self._bell_mccaffrey(batch, lower) for batch in batches]), self.most_df)
 
+    def _bell_mccaffrey(self, solved: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        """Satterthwaite's degrees of freedom, from the mean and variance of the variance estimate.
 
-def clustered(solver: np.ndarray, blocks: Blocks, correction: str, dispersion: float, most_df: float) -> Covariance:
-    """With a correction, the part that no residual speaks for gets the working model's variance."""
-    size, columns, power = len(solver), blocks.columns, POWERS[correction]
-    local = solver[columns[:, :, None], columns[:, None]]
-    unit = np.sqrt(np.einsum("gii->gi", local))[..., None]
-    lower = unit * np.linalg.cholesky(local / unit / unit.swapaxes(1, 2) + 1e-14 * np.eye(columns.shape[1]))
-    leverage, directions = np.linalg.eigh(lower.swapaxes(1, 2) @ blocks.shares @ lower)
-    into, back = (lower @ directions).swapaxes(1, 2), np.linalg.solve(lower.swapaxes(1, 2), directions)
-    undo = back * inflation(leverage, power)[:, None] @ into
-    unseen = scatter(columns, back * (leverage > _FULL)[:, None] @ back.swapaxes(1, 2), size)
-    scores = (undo @ blocks.scores[..., None])[..., 0] if power else blocks.scores
-    meat = scatter(columns, scores[:, :, None] * scores[:, None], size)
-    if not power:
-        return Covariance(_root(meat) @ solver, solver, unseen, np.inf)
-    return Covariance(_root(meat + dispersion * unseen) @ solver, solver, unseen, most_df, columns, blocks.shares, undo)
+        That estimate is the sum over clusters g of (a_g's_g)^2, with s_g the score and a_g the contrast's corrected
+        loading on it. Under the working model the terms a_g's_g have the covariance P = diag(own) - F F', where
+        own_g = a_g' share_g a_g, and row g of F is (share_g a_g)' lower. So df = trace(P)^2 / trace(P^2).
+        """
+        assert self.columns is not None
+        assert self.shares is not None
+        assert self.undo is not None
+        clusters, size = len(self.columns), len(self.solver)
+        loadings = np.einsum("cgi,gij->cgj", solved[:, self.columns], self.undo)
+        weighted = np.einsum("gij,cgj->cgi", self.shares, loadings)
+        own = (loadings * weighted).sum(axis=2)
+
+        in_place = np.zeros((len(solved), clusters, size))
+        in_place[:, np.arange(clusters)[:, None], self.columns] = weighted
+        fitted = in_place @ lower  # F: what fitting the coefficients takes from each cluster
+        taken = (fitted**2).sum(axis=2)
+        # F F' and F'F have the same sum of squares, so the smaller will do.
+        products = fitted @ fitted.mT if clusters < size else fitted.mT @ fitted
+
+        trace = (own - taken).sum(axis=1) + _quadratic(solved, self.unseen)
+        trace_of_square = (own * (own - 2 * taken)).sum(axis=1) + (products**2).sum(axis=(1, 2))
+        return np.divide(trace**2, trace_of_square, out=np.full(len(solved), np.inf), where=trace_of_square > 0)
 
 
 def with_shocks(covariance: Covariance, blocks: Blocks, level: int, noise: float) -> Covariance:
@@ -128,33 +123,28 @@ def with_shocks(covariance: Covariance, blocks: Blocks, level: int, noise: float
     if covariance.undo is None:
         return covariance
     solver, columns, shares, undo = covariance.solver, blocks.columns, blocks.shares, covariance.undo
-    places, loads = (columns[:, :, None], columns[:, None]), shares[..., level, None]
-    own, weights = loads @ loads.swapaxes(1, 2), shares[:, level, level]
-    true = solver @ scatter(columns, own, len(solver)) @ solver
-    hat = shares @ solver[places]
-    # The covariance of each cluster's residual scores, for shocks of variance 1.
-    left = own - hat @ own - own @ hat.swapaxes(1, 2) + shares @ true[places] @ shares
-    excess = ((blocks.scores[:, level] ** 2 - noise * (shares - hat @ shares)[:, level, level]) / weights).sum()
-    reach = (left[:, level, level] / weights).sum()
-    if excess <= 0 or reach <= 1e-8 * weights.sum():
+
+    def of_coefficients(meats: np.ndarray) -> np.ndarray:
+        return solver @ scatter(columns, meats, len(solver)) @ solver
+
+    # For shocks of variance 1: the covariance of each cluster's scores, before and after the fit.
+    moved = shares[..., level, None]
+    before = moved @ moved.mT
+    true = of_coefficients(before)
+    hat = shares @ gather(columns, solver)
+    after = before - hat @ before - before @ hat.mT + shares @ gather(columns, true) @ shares
+
+    # A cluster's total residual, squared, has the mean: from_noise + the shocks' variance x from_shock.
+    weights = shares[:, level, level]
+    from_noise = noise * (shares - hat @ shares)[:, level, level]
+    excess = ((blocks.scores[:, level] ** 2 - from_noise) / weights).sum()
+    from_shock = (after[:, level, level] / weights).sum()
+    if excess <= 0 or from_shock <= 1e-8 * weights.sum():
         return covariance
-    expected = solver @ scatter(columns, undo @ left @ undo.swapaxes(1, 2), len(solver)) @ solver
-    return replace(covariance, missed=excess / reach * (true - expected))
+    expected = of_coefficients(undo @ after @ undo.mT)
+    return replace(covariance, missed=excess / from_shock * (true - expected))
 
 
-def from_meat(solver: np.ndarray, meat: np.ndarray, unseen: np.ndarray, df: float) -> Covariance:
-    """For units too many to keep, whose scores' cross-product is given."""
-    return Covariance(_root(meat) @ solver, solver, unseen, df)
-
-
-def inflation(leverage: np.ndarray, power: float) -> np.ndarray:
-    """What a residual is multiplied by: 0 where the leverage is 1, since that residual is always 0."""
-    return np.where(leverage > _FULL, 0, np.maximum(1 - leverage, 1e-300) ** -power)
-
-
-def _root(matrix: np.ndarray) -> np.ndarray:
-    """R with R'R equal to a positive semidefinite matrix, whatever the units of its rows."""
-    unit = np.sqrt(np.maximum(np.diag(matrix), 0))
-    safe = np.where(unit > 0, unit, 1)
-    values, vectors = np.linalg.eigh(matrix / safe / safe[:, None])
-    return np.sqrt(np.where(values > 1e-13, values, 0))[:, None] * vectors.T * unit
+def _quadratic(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """v' matrix v for each row v."""
+    return (vectors @ matrix * vectors).sum(axis=1)

@@ -1,7 +1,7 @@
 """Estimates with their uncertainty: contrasts, the delta method, intervals and joint tests."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -37,13 +37,18 @@ class Inference:
 
     def contrast(self, weights: np.ndarray) -> "Inference":
         """Linear combinations, one per row of ``weights``, each with the least df of the terms that it uses."""
-        used = weights != 0
-        unknown = np.isnan(self.influence).any(axis=0)
-        influence = np.where(unknown, 0, self.influence) @ weights.T
-        influence[:, (used & unknown).any(axis=1)] = np.nan
-        absent = np.isnan(self.estimate)
-        estimate = np.where((used & absent).any(axis=1), np.nan, weights @ np.where(absent, 0, self.estimate))
-        return Inference(estimate, influence, np.where(used, self.df, np.inf).min(axis=1))
+        df = np.where(weights != 0, self.df, np.inf).min(axis=1)
+        return Inference(combine(self.estimate[None], weights)[0], combine(self.influence, weights), df)
+
+    def differences(self, plus: np.ndarray, minus: np.ndarray) -> "Inference":
+        """`contrast` for very many terms: each at ``plus`` less the one at ``minus``, or nothing where that is -1."""
+        first, second, used = self.take(plus), self.take(minus), minus >= 0
+        change = first.estimate - np.where(used, second.estimate, 0)
+        influence = first.influence - np.where(used, second.influence, 0)
+        df = np.minimum(first.df, np.where(used, second.df, np.inf))
+        # Two terms can be the same in effect, and rounding error over rounding error is no test statistic.
+        same = (np.abs(change) + np.abs(influence).sum(axis=0)) < 1e-10 * np.abs(first.estimate)
+        return Inference(np.where(same, 0, change), np.where(same, 0, influence), df)
 
     def take(self, terms: np.ndarray | slice | list[int]) -> "Inference":
         return Inference(self.estimate[terms], self.influence[:, terms], self.df[terms])
@@ -51,27 +56,19 @@ class Inference:
     def on_scale(self, link: str) -> "Inference":
         """On the identity, log or logit scale, by the delta method. An estimate outside its domain becomes NaN."""
         scale = LINKS[link]
-        estimate = np.where((self.estimate > scale.low) & (self.estimate < scale.high), self.estimate, np.nan)
+        estimate = scale.inside(self.estimate)
         return Inference(scale.forward(estimate), self.influence / scale.slope(estimate), self.df)
 
-    def delta(self, function: Callable[[np.ndarray], np.ndarray], jacobian: np.ndarray | None = None) -> "Inference":
-        """A smooth function of the estimates, by the delta method.
-
-        Without a ``jacobian`` of shape (outputs, terms), central differences supply one.
+    def delta(self, values: np.ndarray, jacobian: np.ndarray) -> "Inference":
+        """Smooth functions of the estimates, by the delta method, given their values and a row of derivatives each.
 
         Examples
         --------
         >>> mean = Inference(np.array([2.0]), np.array([[0.3], [-0.4]]), np.array([np.inf]))
-        >>> mean.delta(np.log).std_error.round(6)
+        >>> mean.delta(np.log(mean.estimate), np.diag(1 / mean.estimate)).std_error
         array([0.25])
         """
-        if jacobian is None:
-            size = np.fmax(np.abs(self.estimate), 1e-3 * self.std_error)
-            steps = np.diag(1e-5 * np.where(size > 0, size, 1))
-            slopes = [(function(self.estimate + h) - function(self.estimate - h)) / (2 * h.sum()) for h in steps]
-            jacobian = np.column_stack(slopes)
-        linear = self.contrast(jacobian)
-        return Inference(np.atleast_1d(function(self.estimate)), linear.influence, linear.df)
+        return replace(self.contrast(jacobian), estimate=values)
 
     def interval(self, level: float | np.ndarray, link: str = "identity") -> tuple[np.ndarray, np.ndarray]:
         """Two-sided limits for each term, symmetric on the scale of ``link``."""
@@ -85,13 +82,19 @@ class Inference:
             return 2 * stats.t.sf(np.abs(self.estimate) / self.std_error, self.df)
 
 
-def join(parts: Sequence[Inference]) -> Inference:
-    """The terms of several inferences about the same clusters, side by side."""
-    return Inference(
-        np.concatenate([part.estimate for part in parts]),
-        np.hstack([part.influence for part in parts]),
-        np.concatenate([part.df for part in parts]),
-    )
+def combine(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """``values @ weights.T``, except that a column with NaN spoils only the combinations that use it."""
+    unknown = np.isnan(values).any(axis=0)
+    result = np.where(unknown, 0, values) @ weights.T
+    result[:, ((weights != 0) & unknown).any(axis=1)] = np.nan
+    return result
+
+
+def mean_of_independent(parts: Sequence[Inference]) -> Inference:
+    """The mean of estimates from separate sets of clusters."""
+    estimate = np.mean([part.estimate for part in parts], axis=0)
+    influence = np.vstack([part.influence for part in parts]) / len(parts)
+    return Inference(estimate, influence, np.sum([part.df for part in parts], axis=0))
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy import linalg
 
 from estimators.core.groups import summing_matrix
 
@@ -76,3 +77,13 @@ def independent_columns(matrix: np.ndarray, groups: np.ndarray) -> np.ndarray:
             kept.append(column)
             gram = gram - np.outer(gram[column], gram[column]) / gram[column, column]
     return np.array(kept, dtype=np.intp)
+
+
+def square_factor(matrix: np.ndarray) -> np.ndarray:
+    """A square R with R'R equal to a positive semi-definite matrix, whatever the units of its terms."""
+    unit = np.sqrt(np.maximum(np.diag(matrix), 0))
+    safe = np.where(unit > 0, unit, 1)
+    upper, pivots, rank, _ = linalg.lapack.dpstrf(matrix / safe / safe[:, None], tol=1e-13)  # pivoted Cholesky
+    factor = np.zeros_like(matrix)
+    factor[:rank, pivots - 1] = np.triu(upper[:rank])
+    return factor * unit

@@ -1,36 +1,71 @@
-"""The sandwich covariance and its small-sample corrections, taking clusters as the independent units."""
+"""The one route from an estimating equation to a covariance and degrees of freedom, under any correction.
+
+| correction                 | each cluster's influence                          | degrees of freedom |
+| "none"                     | the inverse of the bread times its score          | infinite           |
+| "df"                       | that times sqrt(I / (I - parameters))             | I - parameters     |
+| "kauermann_carroll", "cr2" | with its leverage undone to the power 1/2         | the equation's     |
+| "mancl_derouen"            | with its leverage undone to the power 1           | the equation's     |
+| "jackknife"                | how far the estimate moves when it is deleted     | the equation's     |
+
+I is the number of clusters. See Kauermann and Carroll (2001), Bell and McCaffrey (2002), Mancl and DeRouen (2001).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
+from estimators.core.freedom import Freedom, Residual
 from estimators.core.inference import Inference
 from estimators.core.linalg import inverse
+from estimators.core.replicates import Deletions
+from estimators.core.scores import Scores
 
-LEVERAGE_CORRECTIONS = ("kauermann_carroll", "mancl_derouen")
+CORRECTIONS = ("auto", "jackknife", "mancl_derouen", "kauermann_carroll", "df", "none")  # those of most methods
+PLAIN = ("none", "df")  # those that take no account of leverage
+# An equation that cannot be recomputed gets the jackknife's first Newton step, which is Mancl and DeRouen's correction.
+POWERS = {"none": 0.0, "df": 0.0, "kauermann_carroll": 0.5, "cr2": 0.5, "mancl_derouen": 1.0, "jackknife": 1.0}
 
 
-def sandwich(
-    estimate: np.ndarray,
-    scores: np.ndarray,
-    bread: np.ndarray,
-    correction: str = "none",
-    shares: np.ndarray | None = None,
-) -> Inference:
-    """Inference for the root of a sum of cluster scores.
+@dataclass(frozen=True, kw_only=True)
+class Equation:
+    """All that a method says about its uncertainty. The core calls only the functions that a correction needs.
 
-    Parameters
+    Attributes
     ----------
     estimate : ndarray of shape (terms,)
-    scores : ndarray of shape (clusters, terms)
-        Each cluster's estimating function at the solution.
-    bread : ndarray of shape (terms, terms)
-        Minus its derivative, summed over clusters: a row per equation and a column per term.
-        It need not be symmetric.
-    correction : {"none", "df", "kauermann_carroll", "mancl_derouen"}
-        ``"none"`` has normal quantiles. ``"df"`` scales the covariance by I / (I - terms), with
-        t(I - terms). The other two undo each cluster's leverage, to the power 1/2 (Kauermann and
-        Carroll 2001) or 1 (Mancl and DeRouen 2001), with t(I - 1).
-    shares : ndarray of shape (clusters, terms, terms), optional
-        Each cluster's share of the bread, which the leverage corrections need.
+    clusters : int
+    scores : function, optional
+        Told whether leverage will be undone, it returns one `Scores` for each part of the estimate's error.
+    reweighted : function, optional
+        The estimate, recomputed with a weight for each cluster.
+    deletions : Deletions, optional
+        The replicates at which to recompute it. By default each deletes one cluster.
+    deleted : function, optional
+        A fast path for those default replicates: a row of estimates per cluster left out, with NaN for any term that
+        is lost with it.
+    freedom : Freedom, optional
+        By default the replicates less their groups, which without ``deletions`` is I - 1.
+    parameters : int, optional
+        How many ``"df"`` allows for. By default, the terms.
+    sample_variance : bool
+        Whether ``"df"`` starts from the scores' sample variance, which divides by I - 1.
+    """
+
+    estimate: np.ndarray
+    clusters: int
+    scores: Callable[[bool], Sequence[Scores]] | None = None
+    reweighted: Callable[[np.ndarray], np.ndarray] | None = None
+    deletions: Deletions | None = None
+    deleted: Callable[[], np.ndarray] | None = None
+    freedom: Freedom | None = None
+    parameters: int | None = None
+    sample_variance: bool = False
+
+
+def sandwich(equation: Equation, correction: str) -> Inference:
+    """Inference for an equation's estimate, taking clusters as the independent units.
 
     Raises
     ------
@@ -39,93 +74,54 @@ def sandwich(
 
     Examples
     --------
-    >>> sandwich(np.zeros(1), np.array([[-1.0], [1.0]]), np.array([[2.0]])).covariance
+    >>> from estimators.core.scores import DenseScores
+    >>> scores = DenseScores(np.array([[-1.0], [1.0]]), bread=np.array([[2.0]]))
+    >>> sandwich(Equation(estimate=np.zeros(1), clusters=2, scores=lambda _: [scores]), "none").covariance
     array([[0.5]])
     """
-    clusters, terms = scores.shape
-    solver = inverse(bread)
-    influence = scores @ solver.T
-    df: float
+    deletions = equation.deletions or Deletions.one_at_a_time(equation.clusters)
+    if correction == "jackknife" and (equation.reweighted or equation.deleted):
+        influence = deletions.influence(_replicates(equation, deletions))
+    else:
+        influence = _from_scores(equation, POWERS[correction])
+
+    df: np.ndarray | float
     if correction == "none":
         df = np.inf
     elif correction == "df":
-        df = clusters - terms
+        clusters = equation.clusters
+        df = clusters - (equation.parameters or len(equation.estimate))
         influence = influence * (np.sqrt(clusters / df) if df > 0 else np.nan)
-    elif correction in LEVERAGE_CORRECTIONS and shares is not None:
-        df = clusters - 1
-        influence = _undo_leverage(influence, solver @ shares, root=correction == "kauermann_carroll")
+        if equation.sample_variance:
+            influence *= np.sqrt(clusters / (clusters - 1))
     else:
-        raise ValueError(f"cannot apply correction {correction!r}")
-    return Inference(estimate, influence, np.full(terms, float(df)))
+        freedom = equation.freedom or Residual(len(deletions.group), len(deletions.sizes))
+        df = freedom(influence)
+    return Inference(equation.estimate, influence, np.full(len(equation.estimate), df, dtype=float))
 
 
-def weighted_means(totals: np.ndarray, weights: np.ndarray, correction: str) -> Inference:
-    """`sandwich` for many separate equations, each the sum over clusters of total - weight x mean.
-
-    Both arrays have shape (clusters, terms). Under Mancl and DeRouen's correction a cluster's influence is
-    exactly the change on deleting it. A term with no weight is NaN.
-    """
-    clusters, bread = len(totals), weights.sum(axis=0)
-    bread = np.where(bread > 0, bread, np.nan)
-    estimate = totals.sum(axis=0) / bread
-    influence = (totals - weights * estimate) / bread
-    if correction == "df":
-        influence *= np.sqrt(clusters / (clusters - 1))
-    elif correction != "none":
-        rest = 1 - weights / bread
-        influence /= np.where(rest > 1e-12, rest, np.nan) ** (0.5 if correction == "kauermann_carroll" else 1)
-    return Inference(estimate, influence, np.full(len(estimate), np.inf if correction == "none" else clusters - 1.0))
+def with_own_df(contrasts: Inference, correction: str, freedom: Freedom) -> Inference:
+    """Apply a rule that reads the influence to contrasts themselves, which otherwise take their terms' least df."""
+    if correction in PLAIN:
+        return contrasts
+    return replace(contrasts, df=np.full(len(contrasts.df), freedom(contrasts.influence)))
 
 
-def effective_df(influence: np.ndarray) -> np.ndarray:
-    """Satterthwaite's degrees of freedom for a sum of squared influences, at most one less than the clusters."""
-    size = np.abs(influence).max(axis=0)
-    clusters, squares = len(influence), (influence / np.where(size > 0, size, 1)) ** 2
-    spread, twice_squared = clusters * squares.var(axis=0), 2 * squares.sum(axis=0) ** 2
-    limit = np.full(influence.shape[1], clusters - 1.0)
-    return np.divide(twice_squared, spread, out=limit, where=twice_squared < limit * spread)
+def model_based(estimate: np.ndarray, information: np.ndarray, jacobian: np.ndarray) -> Inference:
+    """For functions of a model's coefficients, trusting the model: the meat is then the bread itself."""
+    root = np.linalg.cholesky(inverse(information)).T
+    return Inference(estimate, root @ jacobian.T, np.full(len(estimate), np.inf))
 
 
-def jackknife(estimate: np.ndarray, deleted: np.ndarray) -> Inference:
-    """The delete-one-cluster jackknife with t(I - 1), centred on the full-sample estimate.
-
-    ``deleted`` has a row of estimates per cluster left out, with NaN where a term is lost with it.
-    """
-    clusters = len(deleted)
-    influence = np.sqrt((clusters - 1) / clusters) * (deleted.mean(axis=0) - deleted)
-    return Inference(estimate, influence, np.full(len(estimate), clusters - 1.0))
+def _replicates(equation: Equation, deletions: Deletions) -> np.ndarray:
+    if equation.deleted is not None and equation.deletions is None:
+        return equation.deleted()
+    if equation.reweighted is None:
+        raise ValueError("deleting within groups needs a way to recompute the estimate under weights")
+    return np.array([equation.reweighted(weights) for weights in deletions.weights()])
 
 
-def _undo_leverage(influence: np.ndarray, leverage: np.ndarray, root: bool) -> np.ndarray:
-    """Multiply each cluster's influence by (1 - leverage)^-1, or by its principal square root."""
-    remainder = np.eye(influence.shape[1]) - leverage
-    values = np.linalg.eigvals(remainder)
-    real = np.abs(values.imag) < 1e-10
-    broken = (real & ((values.real if root else np.abs(values)) < 1e-9)).any(axis=1)
-    result = influence.copy()
-    sound = remainder[~broken]
-    sound = _square_root(sound) if root else sound
-    result[~broken] = np.linalg.solve(sound, influence[~broken, :, None])[..., 0]
-    for cluster in np.flatnonzero(broken):
-        result[cluster] = _undo_full_leverage(influence[cluster], remainder[cluster], root)
-    return result
-
-
-def _undo_full_leverage(influence: np.ndarray, remainder: np.ndarray, root: bool) -> np.ndarray:
-    """For a cluster that alone determines some direction: NaN for the terms in it, the usual for the rest."""
-    values, vectors = np.linalg.eig(remainder)
-    lost = (np.abs(values.imag) < 1e-10) & ((values.real if root else np.abs(values)) < 1e-9)
-    factor = np.where(lost, 1, values).astype(complex) ** (-0.5 if root else -1.0)
-    result = (vectors @ (factor * (np.linalg.pinv(vectors) @ influence))).real
-    return np.where((np.abs(vectors[:, lost]) > 1e-6).any(axis=1), np.nan, result)
-
-
-def _square_root(matrices: np.ndarray) -> np.ndarray:
-    """Principal roots by the Denman-Beavers iteration, which needs neither symmetry nor distinct eigenvalues."""
-    root, inverse_root = matrices, np.broadcast_to(np.eye(matrices.shape[-1]), matrices.shape)
-    for _ in range(60):
-        previous = root
-        root, inverse_root = ((root + np.linalg.inv(inverse_root)) / 2, (inverse_root + np.linalg.inv(root)) / 2)
-        if np.allclose(root, previous, rtol=1e-10, atol=1e-13):
-            break
-    return root
+def _from_scores(equation: Equation, power: float) -> np.ndarray:
+    if equation.scores is None:
+        raise ValueError("an equation with no scores has only the jackknife")
+    return reduce(np.add, (part.influence(power) for part in equation.scores(power > 0)))

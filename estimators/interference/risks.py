@@ -1,11 +1,12 @@
 """The augmented weighting equation for the three risks: untreated, treated, and under the policy as a whole."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.core.inference import Inference
-from estimators.core.sandwich import effective_df, weighted_means
+from estimators.core.freedom import satterthwaite
+from estimators.core.sandwich import Equation
+from estimators.core.scores import weighted_means
 from estimators.interference.policies import PolicyTerms
 
 RISKS = ("risk_untreated", "risk_treated", "risk")
@@ -55,8 +56,8 @@ def person_weights(policy: PolicyTerms, log_factual: np.ndarray, treated: np.nda
     return np.stack([others * ~treated, others * treated, whole], axis=1) / treated.shape[1]
 
 
-def estimate(parts: Contributions, bounded: bool, correction: str) -> Inference:
-    """The risks from all clusters' contributions, flattened after the first axis.
+def equation(parts: Contributions, bounded: bool) -> Equation:
+    """For the risks, flattened after the first axis: the mean prediction, plus the weighted mean residual.
 
     ``bounded`` divides the residuals by the total weight, not the number of clusters. Either way, a risk that
     no cluster has weight for is NaN.
@@ -64,21 +65,12 @@ def estimate(parts: Contributions, bounded: bool, correction: str) -> Inference:
     clusters = len(parts.predicted)
     predicted, residual, weight = (x.reshape(clusters, -1) for x in (parts.predicted, parts.residual, parts.weight))
     ones = np.ones_like(weight)
-    mean = weighted_means(predicted, ones, correction)
-    shift = weighted_means(residual, weight if bounded else ones * weight.any(axis=0), correction)
-    return with_df(Inference(mean.estimate + shift.estimate, mean.influence + shift.influence, mean.df), correction)
-
-
-def differences(risks: Inference, plus: np.ndarray, minus: np.ndarray, correction: str) -> Inference:
-    """Each risk at ``plus`` less the one at ``minus``, or less nothing where that is -1."""
-    first, second, used = risks.take(plus), risks.take(minus), minus >= 0
-    change = first.estimate - np.where(used, second.estimate, 0)
-    influence = first.influence - np.where(used, second.influence, 0)
-    # Two policies can be the same in effect, and rounding error over rounding error is no test statistic.
-    same = (np.abs(change) + np.abs(influence).sum(axis=0)) < 1e-10 * np.abs(first.estimate)
-    return with_df(Inference(np.where(same, 0, change), np.where(same, 0, influence), first.df), correction)
-
-
-def with_df(inference: Inference, correction: str) -> Inference:
-    """Under a leverage correction, the degrees of freedom fall as a few clusters come to dominate."""
-    return inference if correction in ("none", "df") else replace(inference, df=effective_df(inference.influence))
+    mean, of_mean = weighted_means(predicted, ones)
+    shift, of_shift = weighted_means(residual, weight if bounded else ones * weight.any(axis=0))
+    return Equation(
+        estimate=mean + shift,
+        clusters=clusters,
+        scores=lambda _: [of_mean, of_shift],
+        freedom=satterthwaite,
+        parameters=1,  # each risk is an equation of its own
+    )

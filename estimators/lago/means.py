@@ -101,10 +101,7 @@ class Population:
             gradients = np.hstack([total[:, :1] * own, total[:, 1:], total[:, :1] * stages, slopes[..., 0]])
             parts.append((by_center @ self.weights, gradients, spread @ (self.weights**2 / self.sizes)))
         means, gradients, sampling = (np.concatenate(part) for part in zip(*parts, strict=True))
-        result = covariance.inference(self.certain + means, gradients)
-        return replace(
-            result, influence=np.vstack([result.influence, np.sqrt(sampling + covariance.shortfall(gradients))])
-        )
+        return covariance.of_means(self.certain + means, gradients, sampling)
 
     def _offsets(self) -> np.ndarray:
         first = self.terms + self.masses.shape[2] - 1

@@ -6,16 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from estimators.core.fixed_effects import (
-    POWERS,
-    Blocks,
-    Covariance,
-    clustered,
-    from_meat,
-    inflation,
-    scatter,
-    with_shocks,
-)
+from estimators.core.fixed_effects import Covariance, with_shocks
+from estimators.core.leverage import Blocks, BlockScores, RowScores, scatter
 from estimators.core.linalg import SingularError, inverse
 from estimators.core.links import LINKS
 
@@ -95,27 +87,20 @@ class Fit:
     growing: np.ndarray
 
     @cached_property
-    def residual_df(self) -> int:
-        return len(self.residuals) - self.design.size
-
-    @cached_property
     def dispersion(self) -> float:
-        return float(
-            (self.residuals**2 / np.maximum(self.weights, 1e-12 * self.weights.max())).sum() / self.residual_df
-        )
+        pearson = self.residuals**2 / np.maximum(self.weights, 1e-12 * self.weights.max())
+        return float(pearson.sum() / (len(pearson) - self.design.size))
+
+    def scores(self, unit: str) -> BlockScores | RowScores:
+        """With each ``"row"``, ``"center_stage"`` or ``"center"`` as an independent unit."""
+        if unit == "row":
+            leverage = self._row_leverage()
+            return RowScores(self.residuals, self.weights, leverage, self.design.gram, self.solver, self.dispersion)
+        blocks = self.by_cell if unit == "center_stage" else self._by_center()
+        return BlockScores(blocks, self.solver, self.dispersion)
 
     def covariance(self, unit: str, correction: str) -> Covariance:
-        """With each ``"row"``, ``"center_stage"`` or ``"center"`` as an independent unit."""
-        if unit != "row":
-            blocks = self.by_cell if unit == "center_stage" else self._by_center()
-            return clustered(self.solver, blocks, correction, self.dispersion, self.residual_df)
-        design, power, leverage = self.design, POWERS[correction], np.empty(len(self.residuals))
-        for columns, (rows, local) in zip(design.columns, design.cells(), strict=True):
-            leverage[rows] = self.weights[rows] * (local @ self.solver[np.ix_(columns, columns)] * local).sum(axis=1)
-        factor = inflation(leverage, power)
-        unseen = design.gram(self.weights * (factor == 0)) if (factor == 0).any() else 0 * self.solver
-        meat = design.gram((factor * self.residuals) ** 2) + bool(power) * self.dispersion * unseen
-        return from_meat(self.solver, meat, unseen, self.residual_df if power else np.inf)
+        return Covariance.of(self.coefficients, self.scores(unit), len(self.residuals), correction)
 
     def for_means(self, covariance: Covariance, totals: np.ndarray, trials: np.ndarray) -> Covariance:
         """A covariance by centre and stage, with what it misses of the shocks on which one stage's means lean."""
@@ -124,6 +109,13 @@ class Fit:
         slopes = np.maximum(self.weights, 1e-12 * self.weights.max()) / trials
         noise = (squares / slopes).sum() / (trials.sum() - self.design.size)
         return with_shocks(covariance, self.by_cell, self.design.width, noise)
+
+    def _row_leverage(self) -> np.ndarray:
+        leverage = np.empty(len(self.residuals))
+        for columns, (rows, local) in zip(self.design.columns, self.design.cells(), strict=True):
+            solver = self.solver[np.ix_(columns, columns)]
+            leverage[rows] = self.weights[rows] * (local @ solver * local).sum(axis=1)
+        return leverage
 
     def _by_center(self) -> Blocks:
         design, cells = self.design, self.by_cell

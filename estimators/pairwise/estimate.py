@@ -6,13 +6,16 @@ hold it, with r = 1 (cluster weighting) or the product of the sizes (individual)
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
+from estimators.core.freedom import Welch
 from estimators.core.inference import Inference
-from estimators.core.sandwich import jackknife, sandwich
+from estimators.core.sandwich import Equation
+from estimators.core.scores import DenseScores
 from estimators.pairwise.contrast import Node
 from estimators.pairwise.totals import against, within
 
@@ -121,52 +124,49 @@ def solve(scores: np.ndarray, predicted: Touching | None, pairs: Touching, proba
     return np.sum([total / weight for total, weight in _means(scores, predicted, pairs, probability)], axis=0)
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """Win and loss under each weighting, flattened, with the clusters' scores and the estimates without each."""
-
-    value: np.ndarray
-    scores: np.ndarray
-    deleted: Callable[[], np.ndarray]
-    treated: np.ndarray
-
-    @classmethod
-    def of(cls, scores: np.ndarray, predicted: Touching | None, arms: Arms) -> "Estimate":
-        """With the predictions held fixed."""
-        value, influence = np.zeros((2, 2)), np.zeros_like(scores)
-        for touching, weight in _means(scores, predicted, arms.pairs, arms.probability):
-            mean = touching.sum(axis=0) / weight.sum(axis=0)
-            value, influence = value + mean, influence + (touching - mean * weight) / (weight.sum(axis=0) / 2)
-        rest = scores.sum(axis=0) / 2 - scores, predicted and predicted.without_each(), arms.pairs.without_each()
-        deleted = solve(*rest, arms.probability).reshape(-1, 4)
-        return cls(value.ravel(), influence.reshape(-1, 4), deleted.copy, arms.treated)
-
-    def inference(self, correction: str) -> Inference:
-        """``"jackknife"``, ``"df"`` (Chen and Li's) or ``"none"``."""
-        clusters = len(self.treated)
-        if correction == "jackknife":
-            counts = np.bincount(self.treated)
-            df = (1 / counts).sum() ** 2 / (1 / (counts**2 * (counts - 1))).sum()
-            return replace(jackknife(self.value, self.deleted()), df=np.full(4, df))
-        # With four estimates, the core's factor of m / (m - 4) is the paper's. Its variance also divides by m - 1.
-        scale = np.sqrt(clusters / (clusters - 1)) if correction == "df" else 1
-        return sandwich(self.value, scale * self.scores, np.eye(4), correction)
+def fixed_scores(scores: np.ndarray, predicted: Touching | None, arms: Arms) -> tuple[np.ndarray, np.ndarray]:
+    """Win and loss under each weighting, and each cluster's influence on them with the predictions held fixed."""
+    value, influence = np.zeros((2, 2)), np.zeros_like(scores)
+    for touching, weight in _means(scores, predicted, arms.pairs, arms.probability):
+        mean = touching.sum(axis=0) / weight.sum(axis=0)
+        total_weight = weight.sum(axis=0) / 2  # every pair touches two clusters
+        value += mean
+        influence += (touching - mean * weight) / total_weight
+    return value, influence
 
 
-def average(parts: list[Inference]) -> Inference:
-    """The mean of estimates from separate sets of clusters."""
-    influence = np.vstack([part.influence for part in parts]) / len(parts)
-    return Inference(np.mean([p.estimate for p in parts], axis=0), influence, np.sum([p.df for p in parts], axis=0))
+def fixed_equation(scores: np.ndarray, predicted: Touching | None, arms: Arms) -> Equation:
+    """For no predictions, or cross-fitted ones, which a deletion leaves as they are."""
+    value, influence = fixed_scores(scores, predicted, arms)
+
+    def deleted() -> np.ndarray:
+        rest = None if predicted is None else predicted.without_each()
+        return solve(scores.sum(axis=0) / 2 - scores, rest, arms.pairs.without_each(), arms.probability)
+
+    return pair_equation(value, lambda: influence, deleted, arms)
+
+
+def pair_equation(
+    value: np.ndarray, influence: Callable[[], np.ndarray], deleted: Callable[[], np.ndarray], arms: Arms
+) -> Equation:
+    """With win and loss flattened within the weightings. For these four terms, ``"df"`` is Chen and Li's correction."""
+    return Equation(
+        estimate=value.ravel(),
+        clusters=len(arms.sizes),
+        scores=lambda _: [DenseScores(influence().reshape(-1, 4), bread=np.eye(4))],
+        deleted=lambda: deleted().reshape(-1, 4),
+        freedom=Welch(np.bincount(arms.treated)),
+        sample_variance=True,
+    )
 
 
 def effects(shares: Inference, no_ratio: bool) -> Inference:
     """Win, loss, net benefit, win ratio and win odds under each weighting. A ratio that does not exist is NaN."""
-    rows, values = [], []
-    for place, (win, loss) in enumerate(shares.estimate.reshape(2, 2)):
+    values, slopes = [], []
+    for win, loss in shares.estimate.reshape(2, 2):
         net = win - loss
         divisor = np.nan if no_ratio or loss < 1e-12 or win < 0 else loss
         rest = 1 - net if -1 <= net < 1 - 1e-12 else np.nan
         values += [win, loss, net, win / divisor, (1 + net) / rest]
-        slopes = [[1, 0], [0, 1], [1, -1], [1 / divisor, -win / divisor**2], [2 / rest**2, -2 / rest**2]]
-        rows.append(shares.influence[:, 2 * place : 2 * place + 2] @ np.array(slopes).T)
-    return Inference(np.array(values), np.hstack(rows), np.full(len(values), shares.df[0]))
+        slopes.append([[1, 0], [0, 1], [1, -1], [1 / divisor, -win / divisor**2], [2 / rest**2, -2 / rest**2]])
+    return shares.delta(np.array(values), linalg.block_diag(*slopes))

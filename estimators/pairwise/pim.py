@@ -4,17 +4,19 @@ A pair's prediction is a smooth function of one index of each person. Interpolat
 rounding error, turns every sum over pairs into sums over people.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy import differentiate
 from scipy.special import expit
 
 from estimators.core.interpolation import chebyshev_points, chebyshev_weights
 from estimators.core.linalg import independent_columns
+from estimators.core.replicates import Track
+from estimators.core.sandwich import Equation
 from estimators.pairwise.contrast import Difference, Node
-from estimators.pairwise.estimate import Arms, Estimate, Touching, solve
+from estimators.pairwise.estimate import Arms, Touching, fixed_scores, pair_equation, solve
 from estimators.pairwise.totals import against
 
 _STEPS = 50
@@ -29,7 +31,7 @@ class SeparationError(ArithmeticError):
 class Pim:
     """``separated`` says that some coefficient was still growing when the predictions had settled."""
 
-    estimate: Estimate
+    equation: Equation
     separated: bool
 
 
@@ -45,17 +47,25 @@ def fit_pim(
     features: np.ndarray,
     scores: np.ndarray,
     arms: Arms,
-    track: Callable[[range], Iterable[int]],
+    track: Track,
 ) -> Pim:
     """``scores`` is what touches each cluster of the observed scores, and ``features`` is from `usable_columns`."""
     model = _Model(features, arms, logistic=not isinstance(node, Difference))
     responses = model.response_moments(node, values)
-    start = np.zeros(features.shape[1] + 1)
-    fits = [model.fit(responses[:, side].sum(axis=0) / 2, start) for side in range(2)]
+    targets = responses.sum(axis=0) / 2  # for win and for loss; every pair touches two clusters
+    fits = [model.fit(target, start=np.zeros(features.shape[1] + 1)) for target in targets]
     coefficients = np.array([fit for fit, _ in fits])
+    value, fixed = fixed_scores(scores, model.predict(coefficients), arms)
 
-    def estimates(model: _Model, coefficients: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        return solve(seen, model.predict(coefficients).total(), model.arms.pairs.total(), arms.probability)
+    @cache
+    def influence() -> np.ndarray:
+        """With the predictions fixed, and then through the coefficients."""
+        result, slopes = fixed.copy(), model.estimate_slopes(coefficients)
+        for side, own in enumerate(coefficients):
+            fitted, information = model.fitted_moments(own)
+            on_coefficients = (responses[:, side] - fitted) @ _inverse(information)
+            result[..., side] += on_coefficients @ slopes[:, side].T
+        return result
 
     @cache
     def deleted() -> np.ndarray:
@@ -63,20 +73,11 @@ def fit_pim(
         for cluster in track(range(len(scores))):
             kept = np.arange(len(scores)) != cluster
             rest = _Model(features[kept.repeat(arms.sizes)], arms.take(kept), model.logistic)
-            targets = responses.sum(axis=0) / 2 - responses[cluster]
-            refits = [rest.fit(*pair)[0] for pair in zip(targets, coefficients, strict=True)]
-            rows.append(estimates(rest, np.array(refits), scores.sum(axis=0) / 2 - scores[cluster]).ravel())
+            refits = [rest.fit(*pair)[0] for pair in zip(targets - responses[cluster], coefficients, strict=True)]
+            rows.append(rest.estimates(np.array(refits), scores.sum(axis=0) / 2 - scores[cluster]))
         return np.array(rows)
 
-    steps, nothing = 1e-4 * np.eye(len(start)), np.zeros((2, 2))
-    change = [estimates(model, coefficients + h, nothing) - estimates(model, coefficients - h, nothing) for h in steps]
-    extra = np.zeros_like(scores)
-    for side, own in enumerate(coefficients):
-        fitted, information = model.fitted_moments(own)
-        extra[..., side] = (responses[:, side] - fitted) @ _inverse(information) @ np.array(change)[..., side] / 2e-4
-    fixed = Estimate.of(scores, model.predict(coefficients), arms)
-    estimate = replace(fixed, scores=fixed.scores + extra.reshape(-1, 4), deleted=deleted)
-    return Pim(estimate, any(growing for _, growing in fits))
+    return Pim(pair_equation(value, influence, deleted, arms), any(growing for _, growing in fits))
 
 
 class _Model:
@@ -134,6 +135,21 @@ class _Model:
             result.seen[..., side] = masses * seen
             result.all[..., side] = masses * ((as_treated + as_control) @ (clusters.T @ masses) - 2 * itself)
         return result
+
+    def estimates(self, coefficients: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """Of shape (weightings, win and loss), given the total of the scores ``seen``."""
+        return solve(seen, self.predict(coefficients).total(), self.arms.pairs.total(), self.arms.probability)
+
+    def estimate_slopes(self, coefficients: np.ndarray) -> np.ndarray:
+        """Their derivatives, along a last axis. Each side has its own coefficients, so one shift serves both."""
+
+        def shifted(shift: np.ndarray) -> np.ndarray:
+            return self.estimates(coefficients + shift, np.zeros((2, 2))).ravel()
+
+        origin = np.zeros(coefficients.shape[1])
+        central = {"order": 2, "maxiter": 1, "initial_step": 1e-4}
+        found = differentiate.jacobian(lambda shifts: np.apply_along_axis(shifted, 0, shifts), origin, **central)
+        return found.df.reshape(2, 2, -1)
 
     def _by_cluster(self, treated: np.ndarray, control: np.ndarray) -> np.ndarray:
         """From each person's sums of a score times the others' (1, features), to clusters' sums of x times it."""

@@ -77,7 +77,7 @@ def _by_pairs(parts: tuple[Node, ...], own: np.ndarray, other: np.ndarray, weigh
     """By the compiled kernel where it can, and otherwise by blocks of NumPy arrays."""
     _, draws, people = own.shape
     if not any(isinstance(node, Custom) for part in parts for node in nodes(part)):
-        from estimators.pairwise.kernel import Program, TooManyStepsError
+        from estimators.pairwise.program import Program, TooManyStepsError
 
         with suppress(TooManyStepsError):
             return Program(parts).against(own, other, weights) / draws

@@ -4,10 +4,11 @@ Each deletion redoes the sequence shares, the linear adjustment and the QIF weig
 predictions stay fixed, so no model is refitted.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
+from estimators.core.replicates import Track
 from estimators.stepped_wedge import moments, qif
 from estimators.stepped_wedge.adjustment import Adjustment, AdjustmentFit
 from estimators.wedge.design import Design
@@ -21,7 +22,7 @@ def deleted_estimates(
     adjustment: Adjustment,
     bases: Sequence[str],
     estimate: np.ndarray,
-    track: Callable[[Sequence[int]], Iterable[int]] = iter,
+    track: Track = iter,
 ) -> np.ndarray:
     """A row of effects per cluster left out, with NaN for those that cannot be estimated without it."""
     design = adjustment.design

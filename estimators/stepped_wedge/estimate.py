@@ -1,12 +1,13 @@
 """The estimator of Lyu and Wang: adjust, solve the moments, and hand the scores to the core."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from estimators.core.inference import Inference
 from estimators.core.linalg import SingularError, pseudo_inverse
-from estimators.core.sandwich import LEVERAGE_CORRECTIONS, jackknife, sandwich
+from estimators.core.replicates import Track
+from estimators.core.sandwich import Equation
+from estimators.core.scores import DenseScores
 from estimators.stepped_wedge import moments, qif
 from estimators.stepped_wedge.adjustment import Adjustment
 from estimators.stepped_wedge.deletion import deleted_estimates
@@ -53,18 +54,22 @@ class Estimator:
         if self.bases != ("independence",):
             self.effects, self.settled = self._solve(*self._moments())
 
-    def inference(self, correction: str, track: Callable[[Sequence[int]], Iterable[int]] = iter) -> Inference:
-        """Standard errors under a named correction; ``track`` may wrap the jackknife's loop in a progress bar."""
-        if correction == "jackknife":
-            return jackknife(self.effects, deleted_estimates(self._adjustment, self.bases, self.effects, track))
+    def equation(self, track: Track = iter) -> Equation:
+        return Equation(
+            estimate=self.effects,
+            clusters=self.design.shape[0],
+            scores=self._scores,
+            deleted=lambda: deleted_estimates(self._adjustment, self.bases, self.effects, track),
+        )
+
+    def _scores(self, leverage: bool) -> list[DenseScores]:
         intercepts, slopes = self._moments()
         scores = intercepts - slopes @ self.effects
         if len(self.bases) == 1:
-            return sandwich(self.effects, scores, slopes.sum(axis=0), correction, slopes)
-        leverage = correction in LEVERAGE_CORRECTIONS
-        combine = qif.combination(scores, slopes, westgate=leverage)
-        shares = combine @ slopes if leverage else None
-        return sandwich(self.effects, scores @ combine.T, np.eye(len(combine)), correction, shares)
+            return [DenseScores(scores, slopes.sum(axis=0), slopes)]
+        combination = qif.combination(scores, slopes, westgate=leverage)
+        shares = combination @ slopes if leverage else None
+        return [DenseScores(scores @ combination.T, np.eye(len(combination)), shares)]
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         centred = self.design.centred()[self.design.sequence]

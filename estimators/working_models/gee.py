@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.core.linalg import pseudo_inverse
+from estimators.core.links import CANONICAL, Link
 from estimators.wedge.design import Design
-from estimators.working_models.mean_model import Link, MeanFit, MeanModel
+from estimators.working_models.mean_model import MeanFit, MeanModel
 
-LINKS = {"gaussian": Link("identity"), "binomial": Link("logit"), "poisson": Link("log")}
 CORRELATIONS = ("independence", "exchangeable", "nested")
 _ROUNDS = 200
 _LARGEST_STEP = 3.0
@@ -85,6 +85,9 @@ class GeeFit(MeanFit):
     def stacked(self) -> tuple[np.ndarray, np.ndarray]:
         return self.scores, self.bread
 
+    def information(self) -> np.ndarray:
+        return super().information() / self.dispersion
+
     def deleted(self) -> np.ndarray:
         """One Newton step: a scoring step, corrected for the gap between the expected and the observed bread."""
         solvers, scores = self._solvers(), self.scores[..., None]
@@ -121,7 +124,7 @@ def fit_gee(model: MeanModel, outcome: np.ndarray, family: str, correlation: str
     ------
     NoSolutionError
     """
-    link, working, estimated = LINKS[family], Working(model.design), (0.0, 0.0)
+    link, working, estimated = CANONICAL[family], Working(model.design), (0.0, 0.0)
     linear, correlated, restricted = family == "gaussian", False, False
     coefficients = np.zeros(model.size)
     coefficients[: model.effects.start] = link(outcome.mean(keepdims=True))
@@ -160,7 +163,7 @@ def fit_gee(model: MeanModel, outcome: np.ndarray, family: str, correlation: str
 def _pearson(link: Link, outcome: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pearson residuals, and the square root of the variance function."""
     mean = link.mean(eta)
-    root = np.sqrt(np.maximum(link.variance(mean), 1e-30))
+    root = np.sqrt(np.maximum(link.slope(mean), 1e-30))
     return (outcome - mean) / root, root
 
 

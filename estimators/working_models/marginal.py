@@ -5,18 +5,18 @@ saturated effects compare those means directly. Constant and duration effects po
 equation 11 of the supplement; the weights printed in the main text are in error.
 """
 
-from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from estimators.core.inference import Inference
 from estimators.core.linalg import inverse
-from estimators.core.sandwich import LEVERAGE_CORRECTIONS, jackknife, sandwich
+from estimators.core.links import SCALES, Link
+from estimators.core.replicates import Track
+from estimators.core.sandwich import Equation
+from estimators.core.scores import DenseScores, DiagonalScores
 from estimators.working_models.gee import GeeFit
-from estimators.working_models.mean_model import Link, MeanFit
+from estimators.working_models.mean_model import MeanFit
 
-SCALES = {"difference": Link("identity"), "ratio": Link("log"), "odds_ratio": Link("logit")}
 _MAX_ROW_PASSES = 2 * 10**9
 _SLIGHT, _SLIGHT_SHARE = 0.02, 0.02  # a change on a log or logit scale, and a cluster's share of the rows
 
@@ -58,7 +58,7 @@ class Marginal:
         differences = self._differences(self._scale(self.means))
         self.effects = pooling @ differences
         with np.errstate(divide="ignore", invalid="ignore"):
-            slope = 1 / self._scale.variance(self.means)[:, None]
+            slope = 1 / self._scale.slope(self.means)[:, None]
             self.jacobian = pooling @ self._differences(slope * by_coefficient)
             self._direct = (pooling @ self._differences(slope * by_cluster)).T
         if self._pooled:
@@ -69,44 +69,37 @@ class Marginal:
         """Whether it takes at most about a minute. Each deletion that is not slight passes over the rows."""
         return self._plain or (~self._first_order[2]).sum() * len(self.fit.model.covariates) <= _MAX_ROW_PASSES
 
-    def inference(self, correction: str, track: Callable[[Sequence[int]], Iterable[int]] = iter) -> Inference:
-        """Standard errors under a named correction; ``track`` may wrap the jackknife's loop in a progress bar."""
-        if correction == "jackknife":
-            return jackknife(self.effects, self._deleted(track))
-        effects = len(self.effects)
-        coefficients = self.coefficient_inference(correction if correction in LEVERAGE_CORRECTIONS else "none")
-        influence = coefficients.contrast(self.jacobian).influence
-        if correction not in LEVERAGE_CORRECTIONS:
-            return sandwich(self.effects, influence + self._direct, np.eye(effects), correction)
+    def equation(self, track: Track = iter) -> Equation:
+        """For the effects, whose error comes through the coefficients and directly from the rows averaged over."""
+        edges = self.fit.model.edges
         # In an average over rows, a cluster's leverage is its share of them.
-        shares = np.diff(self.fit.model.edges)[:, None, None] / self.fit.model.edges[-1] * np.eye(effects)
-        direct = sandwich(self.effects, self._direct, np.eye(effects), correction, shares)
-        return Inference(self.effects, influence + direct.influence, direct.df)
+        direct = DiagonalScores(self._direct, np.diff(edges)[:, None] / edges[-1])
+        return Equation(
+            estimate=self.effects,
+            clusters=len(self._direct),
+            scores=lambda leverage: [self._through_coefficients(self.jacobian, leverage), direct],
+            deleted=lambda: self._deleted(track),
+        )
 
-    def coefficient_inference(self, correction: str) -> Inference:
-        """For the model's own coefficients. Only the plain sandwich allows for estimating the variances."""
+    def coefficient_equation(self) -> Equation:
+        """For the model's own coefficients."""
+        clusters, model = len(self._direct), self.fit.model
+        return Equation(
+            estimate=self.fit.coefficients,
+            clusters=clusters,
+            scores=lambda leverage: [self._through_coefficients(np.eye(model.size), leverage)],
+            deleted=lambda: np.where(model.lost_without, np.nan, [self._refit(i) for i in range(clusters)]),
+            parameters=len(self.effects),
+        )
+
+    def _through_coefficients(self, jacobian: np.ndarray, leverage: bool) -> DenseScores:
+        """Only the plain sandwich allows for estimating the variances, on which the terms do not depend."""
         fit = self.fit
-        if correction == "jackknife":
-            return jackknife(
-                fit.coefficients,
-                np.where(fit.model.lost_without, np.nan, list(map(self._refit, range(len(self._direct))))),
-            )
-        if correction in LEVERAGE_CORRECTIONS:
-            return sandwich(fit.coefficients, fit.scores, fit.shares.sum(axis=0), correction, fit.shares)
+        if leverage:
+            return DenseScores(fit.scores, fit.shares.sum(axis=0), fit.shares, jacobian)
         scores, bread = fit.stacked()
-        padded = np.pad(fit.coefficients, (0, len(bread) - fit.model.size))
-        plain = sandwich(padded, scores, bread).contrast(np.eye(fit.model.size, len(bread)))
-        if correction == "none":
-            return plain
-        clusters, effects = self._direct.shape
-        df = clusters - effects
-        return Inference(plain.estimate, plain.influence * np.sqrt(clusters / df), np.full(fit.model.size, float(df)))
-
-    def model_based(self) -> Inference:
-        """For the coefficients, trusting the working covariance."""
-        dispersion = self.fit.dispersion if isinstance(self.fit, GeeFit) else 1.0
-        root = np.linalg.cholesky(dispersion * inverse(self.fit.shares.sum(axis=0))).T
-        return Inference(self.fit.coefficients, root, np.full(len(root), np.inf))
+        variances = len(bread) - fit.model.size
+        return DenseScores(scores, bread, jacobian=np.pad(jacobian, [(0, 0), (0, variances)]))
 
     @cached_property
     def _first_order(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -131,7 +124,7 @@ class Marginal:
             return self.fit.refit(cluster)
         return coefficients[cluster]
 
-    def _deleted(self, track: Callable[[Sequence[int]], Iterable[int]]) -> np.ndarray:
+    def _deleted(self, track: Track) -> np.ndarray:
         model, (_, effects, slight) = self.fit.model, self._first_order
         effects = effects.copy()
         for cluster in () if self._plain else track(np.flatnonzero(~slight).tolist()):
@@ -148,7 +141,7 @@ class Marginal:
         )
         # A mean that has run to the edge of its range leaves a ratio at zero or infinity.
         with np.errstate(divide="ignore", invalid="ignore"):
-            vanished = self._scale.variance(means) < 1e-4 * self._scale.variance(self.means)
+            vanished = self._scale.slope(means) < 1e-4 * self._scale.slope(self.means)
         differences = self._differences(np.where(vanished, np.nan, self._scale(means)))
         if not self._pooled:
             return differences[np.argsort(self._effect)]
@@ -164,7 +157,7 @@ class Marginal:
         means, by_coefficient, by_cluster = [], [], []
         for level in self._levels:
             fitted = link.mean(level @ self.fit.coefficients + shifts)
-            slope = link.variance(fitted) / len(fitted)
+            slope = link.slope(fitted) / len(fitted)
             means.append(fitted.mean())
             by_coefficient.append(level * slope.sum())
             by_coefficient[-1][model.slopes] = slope @ model.covariates
@@ -211,7 +204,7 @@ def _binned_means(link: Link, levels: np.ndarray, shifts: np.ndarray) -> np.ndar
     counts, first, second = np.bincount(bins), np.bincount(bins, gaps), np.bincount(bins, gaps**2)
     used = np.flatnonzero(counts)
     mean = link.mean(levels[:, None] + low + width * used)
-    slope = link.variance(mean)
+    slope = link.slope(mean)
     return (mean @ counts[used] + slope @ first[used] + slope * link.variance_slope(mean) @ second[used] / 2) / len(
         shifts
     )

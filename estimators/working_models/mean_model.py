@@ -6,33 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from estimators.core.linalg import pseudo_inverse
+from estimators.core.links import Link
 from estimators.wedge.design import Design
-
-
-@dataclass(frozen=True)
-class Link:
-    """A canonical link: "identity", "logit" or "log"."""
-
-    name: str
-
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        if self.name == "logit":
-            return 1 / (1 + np.exp(np.minimum(-eta, 700)))  # several times as fast as scipy's expit
-        return eta if self.name == "identity" else np.exp(np.minimum(eta, 300))
-
-    def variance(self, mean: np.ndarray) -> np.ndarray:
-        """The variance function, which is also the mean's derivative in the linear predictor."""
-        return np.ones_like(mean) if self.name == "identity" else mean * (1 - mean) if self.name == "logit" else mean
-
-    def variance_slope(self, mean: np.ndarray) -> np.ndarray | float:
-        return 0.0 if self.name == "identity" else 1 - 2 * mean if self.name == "logit" else 1.0
-
-    def __call__(self, mean: np.ndarray) -> np.ndarray:
-        """NaN for a mean outside the link's range."""
-        if self.name == "identity":
-            return mean
-        mean = np.where((mean > 0) & ((mean < 1) | (self.name == "log")), mean, np.nan)
-        return np.log(mean / (1 - mean) if self.name == "logit" else mean)
 
 
 class MeanModel:
@@ -144,6 +119,10 @@ class MeanFit:
     def deleted(self) -> np.ndarray:
         """The coefficients without each cluster, at the same working covariance. Exact for the identity link."""
         return self.coefficients - (self._solvers() @ self.scores[..., None])[..., 0]
+
+    def information(self) -> np.ndarray:
+        """The inverse of the coefficients' covariance, if the working covariance is the true one."""
+        return self.shares.sum(axis=0)
 
     def _solvers(self) -> np.ndarray:
         total = self.shares.sum(axis=0)

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
+from estimators.core.links import LINKS
 from estimators.wedge.design import Design
-from estimators.working_models.mean_model import Link, MeanFit, MeanModel
+from estimators.working_models.mean_model import MeanFit, MeanModel
 
 COMPONENTS = {
     "independence": (),
@@ -105,7 +106,7 @@ class _Profile:
         } | {"residual": residual}
         return MixedFit(
             model,
-            Link("identity"),
+            LINKS["identity"],
             self._start - weights[:-1],
             scores,
             shares,

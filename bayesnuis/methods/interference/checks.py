@@ -1,17 +1,19 @@
 """Whether the data can support a policy's estimates: the weights, the censoring and the number of events."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesnuis.errors import DataError, counted, listing, plain, show
+from bayesnuis.errors import DataError, counted, is_number, listing, plain, show
 from bayesnuis.methods.interference.policies import Family
 from bayesnuis.methods.interference.sums import Sums
 from bayesnuis.methods.interference.table import Cohort
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.crossfit import CrossFit
+from estimators.interference.allocation import FactualLaw
 from estimators.interference.risks import RISKS
 
 _LEAST_EFFECTIVE = 10
@@ -198,3 +200,21 @@ def _too_even(spread: np.ndarray) -> float | None:
 def _name(rows: pd.DataFrame) -> str:
     groups = rows.groupby("policy", sort=False)["parameter"]
     return " and ".join(f"the policy {show(name)} at {listing(values.unique().tolist())}" for name, values in groups)
+
+
+def check_settings(bounded: object, floor: Any) -> None:
+    if not isinstance(bounded, bool | np.bool_):
+        raise DataError(f"bounded={show(bounded)} is not available. Choose from True, False.")
+    if not is_number(floor) or not 0 <= floor < 1:
+        raise DataError(
+            f"censoring_floor={show(floor)} is out of range. Give a chance from 0 to below 1, such as 0.05."
+        )
+
+
+def try_own_policies(cohort: Cohort, families: Sequence[Family], notes: Notes) -> None:
+    """A rule that cannot run should fail before the models are fitted."""
+    for cluster in {cohort.sizes.argmin(), cohort.sizes.argmax()}:
+        rows = cohort.starts[cluster] + np.arange(cohort.sizes[cluster])[None]
+        for family in families:
+            for value in family.values if family.rule else ():
+                family.terms(value, cohort, rows, FactualLaw(np.zeros(rows.shape), 0), notes)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.interface import Diagnostics, Draws, Fit, Learner, Task
 from bayesnuis.nuisance.learners.bayes import BayesLearner
 from bayesnuis.nuisance.model.settings import Bayes
@@ -13,7 +14,7 @@ from bayesnuis.nuisance.sampling.trace import SampledPart
 _LEAST_CHANCE = 1e-6  # a tree may predict exactly 0 or 1, which has no log odds
 
 
-class PropensityLearner:
+class PropensityLearner(Learner):
     """The Bayesian logistic model. It always gives the spread; another learner may give the ``chances``."""
 
     def __init__(self, settings: Bayes, task: Task, chances: Learner | None = None) -> None:
@@ -50,3 +51,12 @@ class PropensityLearner:
         """The model of the chances if that has a posterior, and otherwise the one of the spread."""
         own = self._chances is not None and fit.state[1].diagnostics.sampler is not None
         return (self._chances or self._bayes, fit.state[1]) if own else (self._bayes, fit.state[0])
+
+
+def bind_propensity(choice: Choice, task: Task) -> PropensityLearner:
+    if not isinstance(choice.settings, Bayes):
+        return PropensityLearner(Bayes(), task, choice.bind(task))
+    if choice.name == "bayes":
+        return PropensityLearner(choice.settings, task)
+    binary = replace(choice, settings=replace(choice.settings, family="binary"))
+    return PropensityLearner(choice.settings, task, binary.bind(task))

@@ -1,105 +1,28 @@
 """The result of an interference analysis."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, choose, listing, plain, show
-from bayesnuis.results.result import Result, Variance, number_columns, read_level
+from bayesnuis.methods.interference.estimates import KEYS, TERMS, PolicyEstimates
+from bayesnuis.results.numbers import number_columns, read_level, with_term
+from bayesnuis.results.result import Result
 from bayesnuis.results.summary import Summary, format_estimates
 from bayesnuis.results.weights import weight_matrix
+from bayesnuis.storage.deferred import Deferred
 from estimators.core.bands import pointwise_level
+from estimators.core.freedom import satterthwaite
 from estimators.core.inference import Inference
-from estimators.interference.risks import RISKS, Contributions, differences, estimate, with_df
+from estimators.core.sandwich import PLAIN, with_own_df
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-CORRECTIONS = ("auto", "jackknife", "mancl_derouen", "kauermann_carroll", "df", "none")
-KEYS = ["term", "policy", "parameter", "time"]
-_FROM_REFERENCE = {"spillover_treated": "risk_treated", "spillover_untreated": "risk_untreated", "overall": "risk"}
-TERMS = (*RISKS[::-1], "direct", *_FROM_REFERENCE)
 _SUMMARY_ROWS = 60
-
-
-def policy_rows(grids: Mapping[str, tuple[np.ndarray, float | None]], times: np.ndarray) -> pd.DataFrame:
-    """The key columns of `tidy`, from each policy's values and reference.
-
-    A row is the risk at ``plus`` less that at ``minus`` (or nothing, if that is -1), which are positions in an
-    array of shape (all values, the three `RISKS`, times).
-    """
-    rows, first = [], 0
-    for name, (values, reference) in grids.items():
-        places = (3 * first + np.arange(3 * len(values)).reshape(-1, 3))[..., None] * len(times) + np.arange(len(times))
-        base = None if reference is None else places[values.tolist().index(reference)]
-        for (column, time), (value, own) in (
-            (a, b) for a in enumerate(times) for b in zip(values, places, strict=True)
-        ):
-            pairs = {term: (own[RISKS.index(term), column], -1) for term in RISKS[::-1]}
-            pairs["direct"] = pairs["risk_treated"][0], pairs["risk_untreated"][0]
-            if base is not None and value != reference:
-                pairs |= {k: (pairs[v][0], base[RISKS.index(v), column]) for k, v in _FROM_REFERENCE.items()}
-            rows += [(term, name, value, time, *pair) for term, pair in pairs.items()]
-        first += len(values)
-    return pd.DataFrame(rows, columns=[*KEYS, "plus", "minus"])
-
-
-@dataclass(frozen=True)
-class PolicyEstimates:
-    """The clusters' contributions, from which inference under any correction follows.
-
-    ``binary`` says that the risks are probabilities, and ``censored`` that restricted means follow the times.
-    """
-
-    rows: pd.DataFrame
-    parts: Contributions
-    bounded: bool
-    binary: bool
-    censored: bool
-
-    def inference(self, correction: str, areas: bool = False) -> Inference:
-        """For each of the rows."""
-        count = self.parts.predicted.shape[-1] // (1 + self.censored)
-        columns = slice(count * areas, count * (areas + 1))
-        parts = Contributions(
-            *(x[..., columns] for x in (self.parts.predicted, self.parts.residual, self.parts.weight))
-        )
-        risks = estimate(parts, self.bounded, correction)
-        return differences(risks, self.rows["plus"].to_numpy(), self.rows["minus"].to_numpy(), correction)
-
-    def variance(self, name: str) -> Variance:
-        correction = "jackknife" if choose("small_sample", name, CORRECTIONS) == "auto" else name
-        inference = self.inference(correction)
-        variance = Variance.of(inference, correction, name, tuple(self._caveats(inference)))
-        if correction in ("none", "df"):
-            return variance
-        text = variance.description.partition(";")[0] + "; t distributions with Satterthwaite's degrees of freedom."
-        scale = " Limits for risks are formed on the logit scale." if self.binary else ""
-        return Variance(inference, correction, text + scale, variance.caveats)
-
-    def names(self) -> list[str]:
-        """Each row in words."""
-        return [
-            f"{term}, {policy} {plain(value)}" + (f", time {plain(time)}" if self.censored else "")
-            for term, policy, value, time in self.rows[KEYS].itertuples(index=False)
-        ]
-
-    def _caveats(self, inference: Inference) -> Iterator[str]:
-        names = np.array(self.names())
-        outside = (self.rows["minus"] < 0).to_numpy() & self.binary & (np.abs(inference.estimate - 0.5) > 0.5 + 1e-9)
-        if outside.any():
-            yield (
-                f"Some estimated risks lie outside 0 to 1 ({'; '.join(names[outside][:3])}), which large weights or "
-                "few events can cause. They are not clipped, and their limits are symmetric. See weights()."
-            )
-        if (alone := np.isnan(inference.std_error) & ~np.isnan(inference.estimate)).any():
-            yield (
-                f"One cluster has all the weight for some estimates ({'; '.join(names[alone][:3])}), so they have no "
-                "standard error. Choose policy values nearer the treatment observed."
-            )
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -138,11 +61,6 @@ class InterferenceResult(Result):
         """
         return self._weights.copy()
 
-    def vcov(self) -> pd.DataFrame:
-        """The covariance of the rows of `tidy`."""
-        names = self._estimates.names()
-        return pd.DataFrame(self._variance.inference.covariance, index=names, columns=names)
-
     def contrast(self, weights: Any, level: float = 0.95) -> pd.DataFrame:
         """Linear combinations of the rows of `tidy`, with its number columns.
 
@@ -154,9 +72,8 @@ class InterferenceResult(Result):
         """
         keys = self._estimates.rows[KEYS[: 3 + self._estimates.censored]].itertuples(index=False, name=None)
         matrix = weight_matrix(weights, self._estimates.names(), list(keys))
-        table = self._numbers(with_df(self._variance.inference.contrast(matrix), self.correction), level)
-        table.insert(0, "term", "contrast")
-        return table
+        inference = with_own_df(self._variance.inference.contrast(matrix), self.correction, satterthwaite)
+        return with_term("contrast", self._numbers(inference, level))
 
     def plot(
         self,
@@ -194,6 +111,13 @@ class InterferenceResult(Result):
             table, dict(moved.index[~moved].tolist()), against or "parameter", measure, self._names[1], bands
         )
 
+    def _reopened(self) -> Self:
+        """Any correction follows from the contributions."""
+        return replace(self, _revary=Deferred(self._estimates.variance))
+
+    def _term_names(self) -> list[str]:
+        return self._estimates.names()
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"Support for each policy": self.weights()}
 
@@ -207,7 +131,7 @@ class InterferenceResult(Result):
             for places in rows.groupby(["policy", "term"]).indices.values():
                 levels[places] = pointwise_level(inference.take(places), level, self.seed)
         numbers, risks = number_columns(inference, levels), (rows["minus"] < 0).to_numpy()
-        if logit and self.correction not in ("none", "df"):
+        if logit and self.correction not in PLAIN:
             inside = risks & (np.abs(inference.estimate - 0.5) < 0.5 - 1e-12)
             numbers[inside] = number_columns(inference, levels, "logit")[inside]
         return pd.concat([rows[KEYS], numbers.assign(p_value=numbers["p_value"].mask(risks))], axis="columns")
@@ -217,20 +141,20 @@ class InterferenceResult(Result):
 
     def _summary(self, level: float) -> Summary:
         tidy, (treatment, outcome, event) = self.tidy(level), self._names
-        table = format_estimates(self._estimates.names(), tidy, level).replace({"p": {"n/a": ""}})
-        shown, reading = np.ones(len(tidy), dtype=bool), ""
+        table = format_estimates(self._estimates.names(), tidy, level, untested="")
+        shown, reading, hint = np.ones(len(tidy), dtype=bool), "", ""
         if len(tidy) > _SUMMARY_ROWS:
             shown = (tidy["time"].isna() | (tidy["time"] == tidy["time"].max())).to_numpy()
             shown = shown & (np.cumsum(shown) <= _SUMMARY_ROWS)
-            reading = f" This shows {shown.sum()} of the {len(tidy):,} rows of tidy()."
+            hint = f"This shows {shown.sum()} of the {len(tidy):,} rows of tidy()."
         place = np.flatnonzero(shown & (tidy["term"] == "direct"))[0]
         row, (_, value, _, interval, _) = tidy.iloc[place], table.iloc[place]
         measure = f"risk by time {plain(row['time'])}" if self._estimates.censored else f"mean {outcome}"
         if value != "n/a":
             reading = (
                 f"For example, under {row['policy']} {plain(row['parameter'])}, a person's own treatment changed their "
-                f"{measure} by {value} ({table.columns[3]} {interval}).{reading}"
+                f"{measure} by {value} ({table.columns[3]} {interval})."
             )
         title = f"Clustered interference: effects of {treatment} on {event if self._estimates.censored else outcome}"
         facts = {**self._facts, "Inference": self._variance.description}
-        return Summary(title, facts, table[shown], reading.strip(), self.notes)
+        return Summary(title, facts, table[shown], reading, self.notes, hint, whole_table=table)

@@ -80,7 +80,8 @@ def policy_sums(
                     weighted[clusters, place, :, block] += alone / repeats
                     predicted[clusters, place, :, block] += own.predicted / repeats
                     residual[clusters, place, :, block] += own.residual / repeats
-                    weight[clusters, place] += own.weight[..., :1] / repeats * (block.start == 0)
+                    if block.start == 0:  # the weights are the same at every time
+                        weight[clusters, place] += own.weight[..., :1] / repeats
     if not (np.abs(predicted) + np.abs(residual) + weight < 1e70).all():
         raise FitError(
             "The propensity model makes some cluster's treatments all but impossible, so its weight overflows. "

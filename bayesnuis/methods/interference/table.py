@@ -12,7 +12,7 @@ from bayesnuis.notes import Notes
 from bayesnuis.tables.columns import event_indicator, follow_up, number_list, numbers, treatment_indicator
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, identify
-from bayesnuis.tables.table import Table, column_names, select, take_rows
+from bayesnuis.tables.table import Table, column_names, select
 
 MAX_CLUSTER_SIZE = 2000
 MAX_TIMES = 500
@@ -112,7 +112,7 @@ def encode_cohort(
     rows = np.lexsort([key for key in keys if key is not None])
     clusters = clusters.take(rows)
     return Cohort(
-        Table(take_rows(frame, rows), table.index, table.positions[rows]),
+        table.take(rows),
         clusters,
         str(treatment),
         is_treated[rows],

@@ -56,7 +56,8 @@ def check_identified(trial: StagedTrial, design: Design, names: Sequence[str]) -
             )
         kind = "component" if column < len(trial.terms) else "covariate"
         partners = [show(names[other]) for other in others if other < design.width]
-        partners += [f"stage={show(trial.stage.name)}"] * (len(partners) < len(others))
+        if len(partners) < len(others):
+            partners.append(f"stage={show(trial.stage.name)}")
         problem = f"is determined {within} by {' and '.join(partners)}" if partners else f"does not vary {within}"
         remedy = (
             "Each component must vary once centre and stage are removed, by controls or by centres changing it by "
@@ -79,11 +80,9 @@ def units(trial: StagedTrial, cluster: object, correction: str) -> tuple[str, st
         raise DataError(f'cluster={show(unit)} needs several centres, and there is one. Use cluster="row".')
     if unit == "row" or (unit == "auto" and (correction == "none" or len(trial.center) == 1)):
         return "row", "row"
-    return (
-        ("center", "row")
-        if len(trial.stage) == 1
-        else ("center" if unit == "center" else "center_stage", "center_stage")
-    )
+    if len(trial.stage) == 1:
+        return "center", "row"
+    return "center" if unit == "center" else "center_stage", "center_stage"
 
 
 def caveats(names: Sequence[str], effects: Inference, unseen: np.ndarray, both: tuple[str, str]) -> Iterator[str]:

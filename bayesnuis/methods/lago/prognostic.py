@@ -1,15 +1,26 @@
 """A prognostic score: the covariates' part of a regression in which packages, centres and stages are fixed effects."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bayesnuis.errors import DataError, show
-from bayesnuis.nuisance.interface import Fit, Judged, Task
+from bayesnuis.methods.lago.equations import design_of, package_fit
+from bayesnuis.methods.lago.table import StagedTrial
+from bayesnuis.notes import Notes
+from bayesnuis.nuisance.choice import Choice
+from bayesnuis.nuisance.crossfit import CrossFit
+from bayesnuis.nuisance.interface import Fit, Judged, Layout, Task
 from bayesnuis.nuisance.learners.regression import Regression
 from bayesnuis.nuisance.model.hierarchy import Hierarchy
+from bayesnuis.nuisance.model.layouts import SPLINE_KNOTS, linear_factor, product_terms, treatment_factor
 from bayesnuis.nuisance.model.settings import Bayes
+from bayesnuis.nuisance.options import Options
 from bayesnuis.nuisance.sampling.trace import FromParts, SampledPart
+from bayesnuis.nuisance.terms import Factor, Term, penalised_spline
+from bayesnuis.tables.labels import Labelled
 from estimators.core.links import LINKS
 
 _FAMILIES = {"identity": "gaussian", "logit": "binomial", "log": "poisson"}
@@ -66,3 +77,63 @@ class ScoreLearner(FromParts):
         dispersion = totals.var() / link.slope(mean) if (totals % 1).any() and np.ptp(totals) > 0 else 1
         model = self.regression.hierarchy(family, totals / dispersion, matrix, train)
         return replace(model, exposure=trials / dispersion, known=float(link.forward(mean)))
+
+
+def _structure(task: Task) -> Iterator[Term]:
+    """Priors so wide that nothing is pooled, which would bring confounding by centre back."""
+    if task.treatment.shape[1]:
+        yield Term("treatment", treatment_factor(task), sigma=10.0)
+        for kind, groups in (("center", task.cluster), ("stage", task.period)):
+            if groups is not None and len(groups) > 1:
+                labels = tuple(groups.texts(np.arange(len(groups))))
+                yield Term(kind, Factor(labels, np.eye(len(groups)), groups.codes), sigma=10.0)
+
+
+def _covariates(task: Task) -> Iterator[Term]:
+    linear, curved = linear_factor(task)
+    yield Term("linear", linear)
+    yield from product_terms(task, linear)
+    for name, values in ((linear.labels[column], linear.table[:, column]) for column in curved):
+        yield Term("spline", penalised_spline(name, values, SPLINE_KNOTS), owner=name)
+
+
+_LAYOUT = Layout(
+    "splines and interactions",
+    _structure,
+    _covariates,
+    learned=("linear", "products", "spline"),
+    fixed=("treatment", "center", "stage"),
+    expendable=("products", "spline"),
+)
+
+
+def cross_fit_score(
+    trial: StagedTrial, values: np.ndarray, link: str, choice: Choice, options: Options, notes: Notes
+) -> CrossFit:
+    terms = values[:, : len(trial.terms)]
+    people = Labelled("row", np.arange(len(terms)), pd.RangeIndex(len(terms)))
+    cells = trial.center.codes * len(trial.stage) + trial.stage.codes
+    if isinstance(options.folds, int) and options.folds > len(terms):
+        raise DataError(f"folds={options.folds} is more than the {len(terms)} rows. Use fewer.")
+    folds = replace(options.make_folds(trial.table.frame, people, cells, None, notes), units="people")
+    plain = package_fit(trial, terms, link, trial.term_names, Notes())
+    residuals = plain.residuals / trial.trials / (plain.weights.sum() / trial.trials.sum())
+    if link == "log" and choice.name != "bayes":  # the covariates multiply the mean, whatever its size
+        residuals = np.log(np.maximum(plain.residuals / plain.weights, -1) + 1.5)
+    task = ScoreTask(
+        name=trial.outcome_name, layout=_LAYOUT, outcome=residuals, covariates=trial.covariates,
+        cluster=trial.center, treatment=pd.DataFrame(index=people.labels),
+    )  # fmt: skip
+    if choice.name != "bayes":
+        return options.cross_fit(choice.bind(task), folds, notes)
+    task = replace(task, treatment=pd.DataFrame(terms / terms.std(axis=0), columns=trial.term_names))
+    task = replace(task, period=trial.stage if trial.stage.name else None)
+    return options.cross_fit(ScoreLearner(choice.settings, task, trial.outcome, trial.trials, link), folds, notes)
+
+
+def with_score(trial: StagedTrial, values: np.ndarray, score: np.ndarray, notes: Notes) -> np.ndarray:
+    wider = design_of(trial, np.column_stack([values, score - score.mean()]))
+    if np.ptp(score) > 0 and len(score) > wider.size and not wider.dependencies():
+        return wider.values
+    notes.remark("The prognostic score adds nothing to the covariates, and was left out.")
+    return values

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, counted, is_number, listing, plain, show, suggestion
-from bayesnuis.methods.lago.table import StagedTrial
+from bayesnuis.methods.lago.table import StagedTrial, name_terms
+from bayesnuis.storage.records import register_record, stored
 from bayesnuis.tables.columns import find_label, numbers
 from bayesnuis.tables.reading import as_frame
 from estimators.core.fixed_effects import Covariance
@@ -20,7 +21,10 @@ from estimators.lago.packages import expand
 
 MAX_GRID, _GRID, _AXIS = 200_000, 10_000, 101
 
+register_record("population", Population)
 
+
+@stored("response")
 @dataclass(frozen=True)
 class Response:
     """The fitted surface, and what was delivered.
@@ -84,8 +88,8 @@ class Response:
             arms.append([whole.outcome[inside].sum(), cells.sum(), cells @ cells / max(cells.sum(), 1)])
         return cls(
             whole.outcome_name, family, whole.components, whole.terms, population, means,
-            whole.center.labels.tolist() * bool(whole.center.name),
-            whole.stage.labels.tolist() * bool(whole.stage.name),
+            whole.center.labels.tolist() if whole.center.name else [],
+            whole.stage.labels.tolist() if whole.stage.name else [],
             np.bincount(whole.center.codes, whole.trials), extreme,
             {name: [*getattr(frame[name].dtype, "categories", [])] for name in whole.covariates.sources if linear},
             delivered, np.array([fitted.packages.min(axis=0), fitted.packages.max(axis=0)]), np.transpose(arms),
@@ -93,7 +97,7 @@ class Response:
 
     @property
     def term_names(self) -> list[str]:
-        return [":".join(str(self.components[place]) for place in term) for term in self.terms]
+        return name_terms(self.components, self.terms)
 
     @property
     def effects(self) -> np.ndarray:

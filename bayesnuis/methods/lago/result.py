@@ -6,31 +6,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from bayesnuis.errors import DataError, show
 from bayesnuis.methods.lago import recommendation
+from bayesnuis.methods.lago.equations import LagoVariance
 from bayesnuis.methods.lago.recommendation import Recommendation
 from bayesnuis.methods.lago.response import Response
 from bayesnuis.notes import Notes
-from bayesnuis.results.result import Result, Variance, number_columns, read_level
-from bayesnuis.results.summary import Summary, format_estimates
+from bayesnuis.results.numbers import number_columns, read_level, with_term
+from bayesnuis.results.result import Result
+from bayesnuis.results.summary import Summary, format_estimates, p_clause
 from bayesnuis.results.weights import weight_matrix
-from estimators.core.fixed_effects import Covariance
+from estimators.core.bands import scheffe
 from estimators.core.inference import Inference, joint_test
 from estimators.lago.means import Population
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class LagoVariance(Variance):
-    """With the covariance of all coefficients for the effects and for means, and the arm's effect."""
-
-    effects: Covariance
-    means: Covariance
-    arm: Inference | None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -52,19 +44,13 @@ class LagoResult(Result):
         "center characteristics in learn-as-you-go (LAGO) trials."
     )
 
-    def vcov(self) -> pd.DataFrame:
-        """The covariance of the effects."""
-        names = self._response.term_names
-        return pd.DataFrame(self._variance.inference.covariance, index=names, columns=names)
-
     def contrast(self, weights: Any, level: float = 0.95) -> pd.DataFrame:
         """Linear combinations of the effects, given as a number for each, a dict by name, or a list of either."""
         names, covariance = self._response.term_names, self._variance.effects
         matrix = weight_matrix(weights, names, names)
         gradients = matrix @ np.eye(len(names), len(covariance.solver))
-        table = self._numbers(covariance.inference(matrix @ self._response.effects, gradients), level)
-        table.insert(0, "term", "contrast")
-        return table
+        inference = covariance.inference(matrix @ self._response.effects, gradients)
+        return with_term("contrast", self._numbers(inference, level))
 
     def test(self) -> pd.DataFrame:
         """Test that no component has an effect and, if ``arm`` was given, that the arms do not differ.
@@ -189,18 +175,21 @@ class LagoResult(Result):
         powered = True
         if power is not None:
             needed = recommendation.power_goal(response, power, people, sign)
-            if powered := needed is not None:
+            if needed is not None:
                 notes.remark(f"The power needs a treated mean of {needed:.5g} in the next stage.")
+                goals.append(needed)
             else:
                 notes.warn(
                     "No outcome in the next stage would give that power. Enrol more people, or lower the target."
                 )
-            goals += [needed] if needed is not None else [] if goals else [(1 + sign) / 2]
+                powered, best_possible = False, float(sign > 0)
+                goals = goals or [best_possible]
         goal = sign * max(sign * value for value in goals) if goals else None
         target = None if goal is None else sign * response.effect_for(goal, people)
         amounts, rule = recommendation.choose_package(problem, target, budget, last)
         recommendation.warn_of_extrapolation(response, amounts, notes)
-        mean, (low,), (high,) = self._limits(response.inference(amounts[None], people, self._variance.means), level)
+        expected = response.inference(amounts[None], people, self._variance.means)
+        mean, (low,), (high,) = self._limits(expected, read_level(level))
         package, price = dict(zip(response.components, amounts.tolist(), strict=True)), float(problem.cost(amounts))
         outcome = f"{mean[0]:.4g} ({100 * level:g}% CI {low:.4g} to {high:.4g})"
         text = recommendation.sentence(response, package, price, rule, goal, sign, outcome, budget)
@@ -219,9 +208,10 @@ class LagoResult(Result):
             for label in labels:
                 best = self.optimize(**(arguments | {"goal": goal, "center": label}))
                 numbers = best.cost, best.reached, best.mean, best.conf_low, best.conf_high
-                rows.append((*[label] * bool(centers), best.goal, *best.package.values(), *numbers))
+                rows.append((label, best.goal, *best.package.values(), *numbers))
         names = ["cost", "reached", "mean", "conf_low", "conf_high"]
-        return pd.DataFrame(rows, columns=[*["center"] * bool(centers), "goal", *response.components, *names])
+        table = pd.DataFrame(rows, columns=["center", "goal", *response.components, *names])
+        return table if centers else table.iloc[:, 1:].copy()
 
     def plot(self, components: Sequence[Hashable] | None = None, **arguments: Any) -> "Figure":
         """The mean outcome over two components, or one, with the mean packages delivered.
@@ -234,7 +224,11 @@ class LagoResult(Result):
         response, level = self._response, arguments.get("level", 0.95)
         choosing = arguments.keys() - {"goal", "bounds", "center", "stage", "at", "level"}
         best = self.optimize(**arguments) if choosing else None
-        goal = best.goal if best else None if "goal" not in arguments else response.read_goal(arguments["goal"])
+        goal = None
+        if best is not None:
+            goal = best.goal
+        elif "goal" in arguments:
+            goal = response.read_goal(arguments["goal"])
         people = response.people(*map(arguments.get, ("center", "stage", "at")))
         bounds = response.read_bounds(arguments.get("bounds"))
         return plots.surface(response, components, bounds, lambda x: self._means(x, people, level), goal, best, level)
@@ -242,26 +236,20 @@ class LagoResult(Result):
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"Tests": self.test()}
 
-    def _limits(self, inference: Inference, level: float | np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _limits(self, inference: Inference, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A mean of centres with no events has no variance, and no place on the link scale."""
-        limits = inference.interval(level if np.ndim(level) else read_level(level), self._response.population.link)
+        limits = inference.interval(level, self._response.population.link)
         low, high = (np.where(inference.std_error == 0, inference.estimate, limit) for limit in limits)
         return inference.estimate, low, high
 
     def _means(self, packages: np.ndarray, people: Population, level: float, band: bool = False) -> pd.DataFrame:
         response, covariance, level = self._response, self._variance.means, read_level(level)
         inference = response.inference(packages, people, covariance)
-        levels = np.full(len(packages), level)
-        if band:  # Scheffe's, over the directions that the mean spans
+        if band:  # over the directions that the mean spans: the terms and a constant
             count = len(response.terms)
             effects = covariance.inference(response.effects, np.eye(count, len(covariance.solver)))
-            df = min(effects.df.min(), inference.df.min())
-            square = (
-                stats.chi2.ppf(level, count + 1) if np.isinf(df) else (count + 1) * stats.f.ppf(level, count + 1, df)
-            )
-            inference = Inference(inference.estimate, inference.influence, np.full(len(packages), df))
-            levels[:] = 1 - 2 * stats.t.sf(np.sqrt(square), df)
-        estimate, low, high = self._limits(inference, levels)
+            inference, level = scheffe(inference, effects, count + 1, level)
+        estimate, low, high = self._limits(inference, level)
         numbers = {"estimate": estimate, "std_error": inference.std_error, "df": inference.df}
         amounts = dict(zip(response.components, packages.T, strict=True))
         return pd.DataFrame(amounts | numbers | {"conf_low": low, "conf_high": high, "p_value": np.nan})
@@ -275,11 +263,7 @@ class LagoResult(Result):
             format_estimates([name], number_columns(self._variance.inference.take([place]), level), level)
             for place, name in enumerate(names)
         )
-        test = (
-            ""
-            if np.isnan(p)
-            else f"Test that no component has an effect: p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}. "
-        )
+        test = "" if np.isnan(p) else f"Test that no component has an effect: {p_clause(p)}."
         title = f"Learn-as-you-go trial: effects of the package on {self._response.outcome}"
         facts = {**self._facts, "Inference": self._variance.description}
-        return Summary(title, facts, table, test + "optimize() recommends the next package.", self.notes)
+        return Summary(title, facts, table, test, self.notes, hint="optimize() recommends the next package.")

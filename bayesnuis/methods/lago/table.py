@@ -1,6 +1,6 @@
 """A learn-as-you-go trial's table, checked and encoded for `lago`."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +8,13 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, counted, listing, show, suggestion
 from bayesnuis.notes import Notes
-from bayesnuis.results.result import NUMBER_COLUMNS
+from bayesnuis.results.numbers import NUMBER_COLUMNS
 from bayesnuis.tables.columns import numbers, treatment_indicator
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, identify
 from bayesnuis.tables.periods import order_periods
 from bayesnuis.tables.reading import as_frame
-from bayesnuis.tables.table import Table, column_names, select, take_rows
+from bayesnuis.tables.table import Table, column_names, select
 
 MAX_CENTERS, MAX_CELLS, MAX_TERMS, MAX_LINKED = 1000, 20_000, 40, 12
 
@@ -48,10 +48,13 @@ class StagedTrial:
 
     @property
     def term_names(self) -> list[str]:
-        return [":".join(str(self.components[place]) for place in term) for term in self.terms]
+        return name_terms(self.components, self.terms)
+
+    def in_centers(self, kept: np.ndarray) -> "StagedTrial":
+        return self if kept.all() else self.take(np.flatnonzero(kept[self.center.codes]))
 
     def take(self, rows: np.ndarray) -> "StagedTrial":
-        table = Table(take_rows(self.table.frame, rows), self.table.index, self.table.positions[rows])
+        table = self.table.take(rows)
         return StagedTrial(
             table, self.outcome_name, self.outcome[rows], self.trials[rows], self.components, self.packages[rows],
             self.terms, self.center.take(rows), self.stage.take(rows),
@@ -123,7 +126,7 @@ def _terms(components: list, interactions: list, frame: pd.DataFrame) -> tuple[l
         raise DataError(f"components holds {show(taken[0])}, which names a column of the results too. Rename it.")
     terms: list[tuple[int, ...]] = [(place,) for place in range(len(main))]
     for given in [*filter(is_product, components), *interactions]:
-        parts = given.split(":") if isinstance(given, str) else list(given) if isinstance(given, Iterable) else [given]
+        parts = _factors(given)
         for part in parts:
             if part not in main:
                 raise DataError(
@@ -160,3 +163,13 @@ def _check_outcome(outcome: Hashable, values: np.ndarray, trials: Hashable, coun
         raise DataError(
             f"outcome={show(outcome)} is the same in every row, so no effect can be seen. Check the column."
         )
+
+
+def name_terms(components: Sequence[Hashable], terms: Sequence[tuple[int, ...]]) -> list[str]:
+    return [":".join(str(components[place]) for place in term) for term in terms]
+
+
+def _factors(interaction: object) -> list:
+    if isinstance(interaction, str):
+        return interaction.split(":")
+    return list(interaction) if isinstance(interaction, Iterable) else [interaction]

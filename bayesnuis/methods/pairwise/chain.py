@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from bayesnuis.errors import DataError, show
 from bayesnuis.methods.pairwise import margins
+from bayesnuis.methods.pairwise.layout import ARMS
 from bayesnuis.methods.pairwise.outcomes import JointLearner, JointTask
 from bayesnuis.nuisance.interface import Diagnostics, Fit, Task
 from bayesnuis.nuisance.learners.regression import Regression
@@ -55,20 +56,27 @@ class ChainLearner(FromParts, JointLearner):
             self._family(columns, values[~np.isnan(values)])
 
     def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
-        task, links, regressors = self.task, list[_Link](), self.task.treatment.copy()
+        task, links = self.task, list[_Link]()
+        regressors = task.treatment.copy()  # the arm, and then each link so far
+
+        def add_link(name: str, columns: list[int], gap: bool, values: np.ndarray, rows: np.ndarray) -> None:
+            single = Task(
+                name=name, layout=ARMS, outcome=values[0], covariates=task.covariates, cluster=task.cluster,
+                treatment=regressors.copy(),
+            )  # fmt: skip
+            margin = self._margin(single, values, None if gap else columns, rows, rng)
+            link = _Link(name, columns, gap, margin, [np.sort(row[rows]) for row in values])
+            links.append(link)
+            for suffix, column in zip(("", " event"), link.regressors(values), strict=False):
+                regressors[f"{name}{suffix} ({len(links)})"] = column
+
         for columns in self._variables():
             name, values = task.names[columns[0]], task.outcome[:, columns].T
             gaps = np.isnan(values).any(axis=0)
-            steps = [(f"{name}_missing", gaps[None].astype(float), train)] * bool(gaps[train].sum() >= _LEAST_MISSING)
-            for label, own, rows in [*steps, (name, np.where(gaps, np.nan, values), train[~gaps[train]])]:
-                single = Task(
-                    name=label, layout="arms", outcome=own[0], covariates=task.covariates, cluster=task.cluster,
-                    treatment=regressors.copy(),
-                )  # fmt: skip
-                margin = self._margin(single, own, columns if label == name else None, rows, rng)
-                links.append(_Link(label, columns, label != name, margin, [np.sort(row[rows]) for row in own]))
-                for suffix, column in zip(("", " event"), links[-1].regressors(own), strict=False):
-                    regressors[f"{label}{suffix} ({len(links)})"] = column
+            if gaps[train].sum() >= _LEAST_MISSING:
+                add_link(f"{name}_missing", columns, True, gaps[None].astype(float), train)
+            add_link(name, columns, False, np.where(gaps, np.nan, values), train[~gaps[train]])
+
         fits = [own.fit for link in links for own in link.margin.fitted.values()]
         diagnostics = Diagnostics.worst([fit.diagnostics for fit in fits])
         return Fit((links, int(rng.integers(2**31))), self._describe(links), diagnostics)
@@ -141,5 +149,5 @@ class ChainLearner(FromParts, JointLearner):
             return _WORDS.get(type(link.margin).__name__, "ordinal" if len(np.unique(link.seen)) > 2 else "logistic")
 
         names = ", then ".join(f"{link.name} ({word(link)})" for link in links if link.margin.fitted) or "constants"
-        stack = ", each stacked with boosted trees and a random forest" * self._stack
+        stack = ", each stacked with boosted trees and a random forest" if self._stack else ""
         return f"Bayesian hierarchical models of {names} with {self._terms}{stack}"

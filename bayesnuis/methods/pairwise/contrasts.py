@@ -50,7 +50,9 @@ def read_contrast(given: object, frame: pd.DataFrame) -> Contrast:
     result = reader.contrast
     result.node, result.words, name = reader.read(given, "contrast", 0)
     parts, tie = levels(result.node)
-    result.level_names = [name] if parts[0] is result.node else [*reader.names[1], *["(tie score)"] * (tie > 0)]
+    result.level_names = [name] if parts[0] is result.node else reader.names[1]
+    if tie:
+        result.level_names.append("(tie score)")
     return result
 
 
@@ -146,7 +148,8 @@ class _Reader:
                 f"The columns are {listing(self._frame.columns, most=20)}."
             )
         columns = self.contrast.columns
-        columns += [name] * (name not in columns)
+        if name not in columns:
+            columns.append(name)
         return columns.index(name)
 
 

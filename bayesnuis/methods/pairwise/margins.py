@@ -12,13 +12,13 @@ from scipy import stats
 from scipy.special import expit, ndtr, ndtri
 
 from bayesnuis.errors import plain
+from bayesnuis.methods.pairwise.layout import LEVEL
 from bayesnuis.nuisance.interface import Fit, Task
 from bayesnuis.nuisance.learners.bayes import BayesLearner
 from bayesnuis.nuisance.learners.curves import SurvivalTask
 from bayesnuis.nuisance.learners.ensemble import EnsembleLearner
 from bayesnuis.nuisance.learners.hazards import BayesHazard, EnsembleHazard
 from bayesnuis.nuisance.model.families import shape_of
-from bayesnuis.nuisance.model.layouts import LEVEL
 from bayesnuis.nuisance.model.settings import Bayes
 from bayesnuis.nuisance.sampling.posterior import Posterior, scale_draws
 from bayesnuis.nuisance.sampling.trace import SampledPart

@@ -1,6 +1,6 @@
 """Predicting all of a person's outcomes under each arm, by draws."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesnuis.nuisance.interface import Draws, Examples, Fit, Judged, Task
+from bayesnuis.nuisance.interface import Draws, Examples, Fit, Judged, Learner, Task
 from bayesnuis.nuisance.learners.own_model import OwnModel
 
 _DRAWS_FOR_MEANS = 50
@@ -44,20 +44,11 @@ class JointTask(Task):
         return result
 
 
-class JointLearner(ABC):
+class JointLearner(Learner):
     """A `Learner` for a `JointTask`. With ``exact_means``, every draw is the mean."""
 
     task: JointTask
     exact_means = False
-
-    @abstractmethod
-    def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit: ...
-
-    @abstractmethod
-    def model(self, fit: Fit, train: np.ndarray) -> Any: ...
-
-    @abstractmethod
-    def posterior(self, fit: Fit, train: np.ndarray) -> Draws: ...
 
     @abstractmethod
     def draws(self, fit: Fit, rows: np.ndarray, count: int) -> np.ndarray:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, plain
-from bayesnuis.nuisance.interface import Examples, Fit, Task
-from bayesnuis.nuisance.learners.scikit import Scikit, WithoutPyMC
+from bayesnuis.nuisance.interface import Examples, Fit, Learner, Task
+from bayesnuis.nuisance.learners.scikit import Scikit
 from bayesnuis.tables.folds import Folds
 from estimators.pairwise.contrast import Difference, Node, shares
 from estimators.pairwise.estimate import Arms
@@ -32,8 +32,10 @@ class PairTask(Task):
         return self.arms.treated_people.astype(np.intp)
 
 
-class PairLearner(WithoutPyMC):
+class PairLearner(Learner):
     """One fit for wins and one for losses, on a sample of the pairs of a treated and a control person."""
+
+    task: PairTask
 
     def __init__(self, estimator: Any, task: PairTask) -> None:
         self.task, self._estimator = task, Scikit(estimator, task.name, np.zeros(1))

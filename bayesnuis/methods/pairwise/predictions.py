@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, FitError
 from bayesnuis.methods.pairwise.chain import ChainLearner
+from bayesnuis.methods.pairwise.layout import ARMS
 from bayesnuis.methods.pairwise.outcomes import JointLearner, JointTask, OwnJoint
 from bayesnuis.methods.pairwise.pair_learner import PairedFolds, PairLearner, PairTask
 from bayesnuis.methods.pairwise.table import ParallelTrial
@@ -30,7 +31,7 @@ def predict_scores(
     """The fits, and the predictions within each of the ``groups`` of clusters, averaged over the repeats."""
     arms, contrast = trial.arms, trial.contrast
     arm = pd.DataFrame({trial.treatment_name: arms.treated_people - 0.5})
-    shared: dict[str, Any] = {"name": str(contrast.columns[0]), "layout": "arms", "treatment": arm}
+    shared: dict[str, Any] = {"name": str(contrast.columns[0]), "layout": ARMS, "treatment": arm}
     shared |= {"covariates": trial.covariates, "cluster": trial.cluster}
     folds = options.make_folds(trial.table.frame, trial.cluster, arms.treated, "arm", notes)
     learner: JointLearner | PairLearner

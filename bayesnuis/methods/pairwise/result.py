@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, choose
-from bayesnuis.results.result import Result, number_columns, read_level
+from bayesnuis.results.numbers import number_columns
+from bayesnuis.results.result import Result
 from bayesnuis.results.summary import Summary, format_estimates
-from bayesnuis.results.weights import weight_matrix
 from estimators.core.inference import Inference
 from estimators.pairwise.estimate import WEIGHTINGS
 
@@ -49,20 +49,13 @@ class PairwiseResult(Result):
             raise DataError('A difference has no wins or ties to break down. Use a contrast such as {"outcome": ...}.')
         return self._breakdown.copy()
 
-    def vcov(self) -> pd.DataFrame:
-        """The covariance of the rows of `tidy`."""
-        return pd.DataFrame(self._variance.inference.covariance, index=self._labels(), columns=self._labels())
-
     def contrast(self, weights: Any, level: float = 0.95) -> pd.DataFrame:
         """Linear combinations of the rows of `tidy`, with its number columns.
 
         ``weights`` is a number per row, a dict keyed by (term, weighting), or a list of either. For example,
         ``{("win", "individual"): 1, ("win", "cluster"): -1}`` asks whether the effect depends on cluster size.
         """
-        matrix = weight_matrix(weights, self._labels(), list(self._rows()[0].itertuples(index=False, name=None)))
-        table = number_columns(self._variance.inference.contrast(matrix), read_level(level))
-        table.insert(0, "term", "contrast")
-        return table
+        return super().contrast(weights, level)
 
     def plot(self, weighting: str = "cluster", level: float = 0.95) -> "Figure":
         """The breakdown under one weighting, beside the effects and their intervals under both."""
@@ -78,9 +71,6 @@ class PairwiseResult(Result):
     def _is(self, *terms: str) -> np.ndarray:
         return self._rows()[0]["term"].isin(terms).to_numpy()
 
-    def _labels(self) -> list[str]:
-        return [f"{term}, {weighting}" for term, weighting in self._rows()[0].itertuples(index=False)]
-
     def _numbers(self, inference: Inference, level: float) -> pd.DataFrame:
         table, ratios = super()._numbers(inference, level), self._is(*TERMS[3:])
         table[ratios] = number_columns(inference, level, "log")[ratios]
@@ -93,7 +83,7 @@ class PairwiseResult(Result):
 
     def _summary(self, level: float) -> Summary:
         tidy = self.tidy(level)
-        table = format_estimates(self._labels(), tidy, level).replace({"p": {"n/a": ""}})
+        table = format_estimates(self._term_names(), tidy, level, untested="")
         interval = table.columns[3]
         if self._breakdown is None:
             _, value, _, limits, _ = table.iloc[0]

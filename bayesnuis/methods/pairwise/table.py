@@ -13,7 +13,7 @@ from bayesnuis.tables.columns import event_indicator, find_label, follow_up, num
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, distinct, identify, per_cluster
 from bayesnuis.tables.reading import as_frame
-from bayesnuis.tables.table import Table, column_names, is_blank, select, take_rows
+from bayesnuis.tables.table import Table, column_names, is_blank, select
 from estimators.pairwise.contrast import Difference
 from estimators.pairwise.estimate import Arms
 
@@ -85,7 +85,7 @@ def encode_parallel(
     for name, column in zip(encoded.names, encoded.matrix.T, strict=True):
         if (column != column[arms.starts][clusters.codes]).any():
             derived[f"mean_{name}"] = (np.add.reduceat(column, arms.starts) / arms.sizes)[clusters.codes]
-    kept = Table(take_rows(frame, rows), table.index, table.positions[rows])
+    kept = table.take(rows)
     return ParallelTrial(kept, clusters, arms, str(treatment), labels, rule, values[:, rows], encoded.plus(derived))
 
 

@@ -4,25 +4,24 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bayesnuis.errors import FitError, choose, listing
+from bayesnuis.errors import FitError, choose
 from bayesnuis.methods.stepped_wedge.checks import check_support, choose_bases
+from bayesnuis.methods.stepped_wedge.model import describe_adjustment, outcome_task
+from bayesnuis.methods.stepped_wedge.result import SteppedWedgeResult
 from bayesnuis.notes import Notes
-from bayesnuis.nuisance.choice import Choice, read_nuisance
-from bayesnuis.nuisance.crossfit import CrossFit
-from bayesnuis.nuisance.interface import Task
+from bayesnuis.nuisance.choice import read_nuisance
 from bayesnuis.nuisance.options import Options
 from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.refit import refittable
-from bayesnuis.results.result import Variance
+from bayesnuis.results.variance import Variance
 from bayesnuis.storage.deferred import Deferred
-from bayesnuis.wedge.result import SteppedWedgeResult
 from bayesnuis.wedge.rollout import Wedge
-from bayesnuis.wedge.support import CORRECTIONS, affordable_corrections
+from bayesnuis.wedge.support import affordable_corrections
 from bayesnuis.wedge.table import Trial, encode_trial
-from bayesnuis.work import one_thread, track
+from bayesnuis.work import one_thread, tracker
 from estimators.core.linalg import SingularError
+from estimators.core.sandwich import CORRECTIONS, sandwich
 from estimators.stepped_wedge.deletion import affordable
 from estimators.stepped_wedge.estimate import Estimator
 
@@ -126,7 +125,7 @@ def stepped_wedge(
         individual=individual, start=start, effect=effect, probabilities=probabilities, period_order=period_order,
         treated=treated, missing=missing, folds=options.fold_column, notes=notes,
     )  # fmt: skip
-    choice = _settle_nuisance(choice, trial, notes)
+    choice = choice.for_table(bool(trial.covariates.names), notes)
     slopes = trial.covariates.matrix if choice.name == "linear" else trial.covariates.matrix[:, :0]
     with one_thread():
         bases, correlation_text = choose_bases(correlation, trial, notes)
@@ -135,7 +134,7 @@ def stepped_wedge(
         support.settle(small_sample, feasible)
         fitted = None
         if choice.learned:
-            learner = choice.bind(_task(trial))
+            learner = choice.bind(outcome_task(trial))
             splits = options.make_folds(trial.table.frame, trial.cluster, trial.design.sequence, "sequence", notes)
             fitted = options.cross_fit(learner, splits, notes)
         learned = 0.0 if fitted is None else fitted.predictions.mean(axis=0)
@@ -144,8 +143,10 @@ def stepped_wedge(
     def variance(name: str) -> Variance:
         correction = support.settle(name, feasible)
         with one_thread():
-            inference = estimator.inference(correction, lambda x: track(x, len(x), "Jackknife", options.progress))
-        return Variance.of(inference, correction, name, support.caveats(inference, correction), qif=len(bases) > 1)
+            inference = sandwich(estimator.equation(tracker("Jackknife", options.progress)), correction)
+        westgate = len(bases) > 1 and correction in ("mancl_derouen", "kauermann_carroll")
+        form = " in Westgate's form for QIF" if westgate else ""
+        return Variance.of(inference, correction, name, support.caveats(inference, correction), form)
 
     nuisances = Nuisances(trial.table, {"outcome": fitted} if fitted else {}, estimator.fitted)
     revary = Deferred(variance, affordable_corrections(feasible))
@@ -155,34 +156,10 @@ def stepped_wedge(
         _nuisances=nuisances,
         _notes=tuple(notes.texts),
         _wedge=Wedge.of(trial),
-        _method={"Adjustment": _adjustment_text(choice, trial, fitted, options), "Correlation": correlation_text},
+        _method={"Adjustment": describe_adjustment(choice, trial, fitted, options), "Correlation": correlation_text},
         seed=options.seed,
         correlation=bases,
     )
-
-
-def _settle_nuisance(choice: Choice, trial: Trial, notes: Notes) -> Choice:
-    """With no covariates a model could only learn the period means, which every estimate removes exactly."""
-    if trial.covariates.names or choice.name == "none" or getattr(choice.settings, "formula", None) is not None:
-        return choice
-    if choice.learned:
-        notes.remark("There are no covariates, so no nuisance model was fitted. Baseline covariates can add precision.")
-    return Choice("none")
-
-
-def _task(trial: Trial) -> Task:
-    design = trial.design
-    centred, names = design.centred(), trial.effect_names()
-    treated = design.durations > 0
-    columns = {"treated": treated - design.shares() @ treated}
-    if 1 < len(names) <= 30:
-        columns |= dict(zip(names, np.moveaxis(centred, -1, 0), strict=True))
-    cells = design.sequence[design.cluster], design.period
-    treatment = pd.DataFrame({name: values[cells] for name, values in columns.items()})
-    return Task(
-        name=trial.outcome_name, layout="wedge", outcome=trial.outcome, covariates=trial.covariates,
-        cluster=trial.cluster, treatment=treatment, period=trial.period, person=trial.person, blind=True,
-    )  # fmt: skip
 
 
 def _solve(trial: Trial, outcome: np.ndarray, slopes: np.ndarray, bases: Sequence[str], notes: Notes) -> Estimator:
@@ -201,12 +178,3 @@ def _solve(trial: Trial, outcome: np.ndarray, slopes: np.ndarray, bases: Sequenc
             "between clusters and the standard errors are zero up to rounding. Check the outcome and covariates."
         )
     return estimator
-
-
-def _adjustment_text(choice: Choice, trial: Trial, fitted: CrossFit | None, options: Options) -> str:
-    names = listing(dict.fromkeys(trial.covariates.sources), most=12, quote=False) or "period"
-    if fitted is None and choice.name == "linear":
-        return f"For {names}, by linear regression with separate slopes in each period."
-    if fitted is None:
-        return "For period only" + (f'; nuisance="none" leaves out {names}.' if trial.covariates.names else ".")
-    return f"For {names}, by {fitted.describe()}, {options.describe(fitted.folds)}."

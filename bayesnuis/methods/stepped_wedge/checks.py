@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesnuis.errors import DataError, choose, counted, listing, show
 from bayesnuis.notes import Notes
-from bayesnuis.wedge.support import Support, refuse_confounding, refuse_unidentified
+from bayesnuis.wedge.support import Support, refuse_unidentified
 from bayesnuis.wedge.table import Trial
 from estimators.stepped_wedge import moments
 from estimators.stepped_wedge.adjustment import Adjustment
@@ -16,10 +16,11 @@ from estimators.stepped_wedge.estimate import unidentified_by
 
 def check_support(trial: Trial, slopes: np.ndarray) -> Support:
     """Refuse effects that the design, or covariates with a slope in each period, leave unidentified."""
-    adjustment = Adjustment(trial.design, np.zeros(len(trial.outcome)), slopes)
+    no_outcome = np.zeros(len(trial.outcome))
+    adjustment = Adjustment(trial.design, no_outcome, slopes)
     if (lost := adjustment.solve().undetermined).any():
-        refuse_unidentified(trial)
-        refuse_confounding(trial, np.flatnonzero(lost))
+        unadjusted = Adjustment(trial.design, no_outcome, slopes[:, :0]).solve()
+        refuse_unidentified(trial, np.flatnonzero(lost), np.flatnonzero(unadjusted.undetermined))
     return Support(trial, sole_supports(adjustment), adjusted=bool(slopes.shape[1]))
 
 

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesnuis.errors import DataError, choose, counted, listing, show
+from bayesnuis.errors import DataError, FitError, choose, counted, listing, show
 from bayesnuis.notes import Notes
-from bayesnuis.wedge.support import refuse_confounding, refuse_unidentified
+from bayesnuis.wedge.support import refuse_unidentified
 from bayesnuis.wedge.table import Trial
-from estimators.working_models.marginal import SCALES
+from estimators.core.links import SCALES
+from estimators.working_models.marginal import Marginal
 from estimators.working_models.mean_model import MeanModel
 
 _MAX_ENTRIES = 10**8
@@ -53,8 +54,8 @@ def mean_model(trial: Trial, notes: Notes) -> tuple[Trial, MeanModel]:
     model = MeanModel(design, trial.covariates.matrix)
     redundant, hidden = model.aliased()
     if len(hidden):
-        refuse_unidentified(trial)
-        refuse_confounding(trial, hidden)
+        _, hidden_unadjusted = MeanModel(design, trial.covariates.matrix[:, :0]).aliased()
+        refuse_unidentified(trial, hidden, hidden_unadjusted)
     if len(redundant):
         names = listing(trial.covariates.names[column] for column in redundant)
         notes.warn(f"Period and the other covariates determine {names}, which adds nothing and was left out.")
@@ -100,3 +101,14 @@ def _refuse_edge(trial: Trial, edge: int, family: str, scale: str) -> None:
         f"outcome={show(trial.outcome_name)} is {edge} in {where}, so {problem} (separation). Pool periods, use a "
         f"simpler effect structure, or use {remedy}, which stays valid."
     )
+
+
+def require_defined(trial: Trial, marginal: Marginal, scale: str) -> None:
+    """A linear model's means can fall outside the range of a logarithm or a logit."""
+    if len(undefined := np.flatnonzero(np.isnan(marginal.effects))):
+        odd = marginal.means.min() if marginal.means.min() <= 0 else marginal.means.max()
+        raise FitError(
+            f"The model's mean {trial.outcome_name} comes to {odd:.3g} in one period and arm, so scale={show(scale)} "
+            f'is undefined for {trial.name_effects(undefined)}. Use scale="difference", or stepped_wedge_gee with '
+            'family="binomial" or "poisson".'
+        )

@@ -8,12 +8,12 @@ from scipy import stats
 
 from bayesnuis.results.summary import Summary, format_estimates
 from bayesnuis.storage.deferred import Deferred
-from bayesnuis.wedge.result import SteppedWedgeResult
+from bayesnuis.wedge.result import WedgeResult
 from estimators.core.inference import Inference
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class WorkingModelResult(SteppedWedgeResult):
+class WorkingModelResult(WedgeResult):
     """Marginal effects from a model that need not be right."""
 
     _coefficients: Deferred[pd.DataFrame]

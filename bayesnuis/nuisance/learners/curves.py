@@ -1,15 +1,15 @@
 """Survival and censoring curves: their task, the grid of time that they are fitted on, and what they provide."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from bayesnuis.errors import plain
-from bayesnuis.nuisance.interface import Draws, Fit, Judged, Task
+from bayesnuis.nuisance.interface import Fit, Judged, Learner, Task
 
 CERTAIN = 40.0  # a cumulative hazard that leaves no survival in double precision
 _INTERVALS, _PER_INTERVAL = 6, 20
@@ -38,6 +38,48 @@ class Grid:
         return np.vstack([(np.clip(times, low, high) - low) / (high - low), atoms])
 
 
+@dataclass(frozen=True)
+class Steps:
+    """A cumulative hazard that jumps at ``times``. It has a row of ``totals`` per stratum, each starting with 0."""
+
+    times: np.ndarray
+    totals: np.ndarray
+
+    @classmethod
+    def of_survival(cls, times: np.ndarray, survival: np.ndarray) -> "Steps":
+        totals = -np.log(np.maximum(survival, np.exp(-CERTAIN)))
+        return cls(times, np.append(0, totals)[None])
+
+    def passed(self, times: np.ndarray, left: np.ndarray | bool) -> np.ndarray:
+        """How many jumps lie up to each time or, where ``left``, before it."""
+        return np.where(left, np.searchsorted(self.times, times), np.searchsorted(self.times, times, side="right"))
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """Some people's ``time``, cut at the last one wanted, and whether it ends in a ``case``.
+
+    A step curve depends on order alone. ``rank`` gives that order to other libraries: it is positive even at time 0,
+    and puts events ahead of the censorings that they tie with.
+    """
+
+    time: np.ndarray
+    case: np.ndarray
+    rank: np.ndarray
+
+    @property
+    def jump_times(self) -> np.ndarray:
+        return np.unique(self.time[self.case])
+
+    @property
+    def jump_ranks(self) -> np.ndarray:
+        return np.unique(self.rank[self.case])
+
+    def kaplan_meier(self) -> Steps:
+        curve = stats.ecdf(stats.CensoredData.right_censored(self.rank, ~self.case)).sf
+        return Steps.of_survival(self.jump_times, curve.evaluate(self.jump_ranks))
+
+
 @dataclass(frozen=True, kw_only=True)
 class SurvivalTask(Task):
     """The curve of the events, or of ``censoring``, up to the last of ``times``. The outcome is follow-up time.
@@ -54,6 +96,12 @@ class SurvivalTask(Task):
         """Censoring at the last time changes nothing up to it."""
         last = self.times[-1]
         return ~self.failed & (self.outcome < last) if self.censoring else self.failed & (self.outcome <= last)
+
+    def follow_up(self, rows: np.ndarray) -> FollowUp:
+        time = np.minimum(self.outcome[rows], self.times[-1])
+        position = np.unique(time, return_inverse=True)[1]
+        goes_first = self.failed[rows] & self.censoring
+        return FollowUp(time, self.cases[rows], 2.0 * (position + 1) - goes_first)
 
     def grid(self, rows: np.ndarray) -> Grid:
         """Heavy ties become atoms. The other events and censorings have equal say in the intervals."""
@@ -99,19 +147,10 @@ class SurvivalTask(Task):
         return [Judged(name, case[person, cell].astype(float), chance[person, cell], cell, person)]
 
 
-class Curve(ABC):
+class Curve(Learner):
     """A `Learner` for a `SurvivalTask`."""
 
     task: SurvivalTask
-
-    @abstractmethod
-    def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit: ...
-
-    @abstractmethod
-    def model(self, fit: Fit, train: np.ndarray) -> Any: ...
-
-    @abstractmethod
-    def posterior(self, fit: Fit, train: np.ndarray) -> Draws: ...
 
     @abstractmethod
     def knots(self, fit: Fit) -> np.ndarray:

@@ -14,8 +14,9 @@ import pandas as pd
 from bayesnuis.errors import DataError, listing, show
 from bayesnuis.nuisance import compat
 from bayesnuis.nuisance.interface import Diagnostics, Fit
-from bayesnuis.nuisance.learners.curves import CERTAIN, Curve, SurvivalTask
-from bayesnuis.nuisance.learners.scikit import WithoutPyMC
+from bayesnuis.nuisance.learners.cox_baseline import cox_baseline
+from bayesnuis.nuisance.learners.curves import Curve, FollowUp, Steps, SurvivalTask
+from bayesnuis.tables.table import column_names
 from estimators.core.linalg import independent_columns
 
 PRESETS = {
@@ -32,33 +33,118 @@ def is_fitter(given: object) -> bool:
 
 
 @dataclass(frozen=True)
-class _Steps:
-    """A cumulative hazard that jumps at ``times``. It has a row of ``totals`` per stratum, each starting with 0."""
-
-    times: np.ndarray
-    totals: np.ndarray
-
-    def passed(self, times: np.ndarray, left: np.ndarray) -> np.ndarray:
-        return np.where(left, np.searchsorted(self.times, times), np.searchsorted(self.times, times, side="right"))
-
-
-@dataclass(frozen=True)
-class _State:
-    """``steps`` times exp(``slopes`` of the features), plus the curve of a ``fitter`` that needs evaluating.
-
-    The features are the ``columns`` that vary independently in the training rows, standardised.
-    """
+class _Scaling:
+    """The ``columns`` of the features that vary independently in the training rows, and how to standardise them."""
 
     columns: np.ndarray
     centre: np.ndarray
     spread: np.ndarray
-    steps: _Steps
-    slopes: np.ndarray | None = None
-    fitter: Any = None
-    knots: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, features: np.ndarray, strata: np.ndarray) -> "_Scaling":
+        columns = independent_columns(features, strata)
+        return cls(columns, features[:, columns].mean(axis=0), features[:, columns].std(axis=0))
+
+    def frame(self, features: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame((features[:, self.columns] - self.centre) / self.spread).add_prefix("x")
 
 
-class LifelinesCurve(WithoutPyMC, Curve):
+@dataclass(frozen=True)
+class _Pooled:
+    """One step curve for everyone. Each kind of fitted curve has its ``knots`` and its `cumulative` hazard."""
+
+    steps: Steps
+
+    @property
+    def knots(self) -> np.ndarray:
+        return self.steps.times
+
+    def cumulative(self, frame: pd.DataFrame, strata: np.ndarray, times: np.ndarray, left: np.ndarray) -> np.ndarray:
+        return np.tile(self.steps.totals[0, self.steps.passed(times, left)], (len(frame), 1))
+
+
+@dataclass(frozen=True)
+class _Cox:
+    """Each stratum's baseline, times each person's relative risk."""
+
+    baseline: Steps
+    slopes: np.ndarray
+
+    @classmethod
+    def fit(cls, fitter: Any, frame: pd.DataFrame, data: FollowUp, strata: np.ndarray, count: int) -> "_Cox":
+        table = frame.assign(time=data.rank, case=data.case)
+        fitter.strata = None
+        if strata.any():
+            table["stratum"], fitter.strata = strata, ["stratum"]
+        slopes = fitter.fit(table, "time", "case").params_[frame.columns].to_numpy()
+        return cls(cox_baseline(data, _relative_risk(frame, slopes), strata, count), slopes)
+
+    @property
+    def knots(self) -> np.ndarray:
+        return self.baseline.times
+
+    def cumulative(self, frame: pd.DataFrame, strata: np.ndarray, times: np.ndarray, left: np.ndarray) -> np.ndarray:
+        by_stratum = self.baseline.totals[:, self.baseline.passed(times, left)]
+        return by_stratum[strata] * _relative_risk(frame, self.slopes)[:, None]
+
+
+@dataclass(frozen=True)
+class _Additive:
+    """Aalen's model, fitted to ranks. Its estimate may fall, so each person's is held at its highest so far."""
+
+    fitter: Any
+    ranks: np.ndarray
+    pooled: Steps  # with the same jumps
+
+    @property
+    def knots(self) -> np.ndarray:
+        return self.pooled.times
+
+    def cumulative(self, frame: pd.DataFrame, strata: np.ndarray, times: np.ndarray, left: np.ndarray) -> np.ndarray:
+        with compat.quiet():
+            table = self.fitter.predict_cumulative_hazard(frame).reindex(self.ranks).ffill().fillna(0)
+        from_zero = np.vstack([np.zeros(len(frame)), table[frame.index].to_numpy()])
+        return np.maximum.accumulate(from_zero)[self.pooled.passed(times, left)].T
+
+
+@dataclass(frozen=True)
+class _Smooth:
+    """A parametric curve, fitted to times over ``unit``. It has no mass at 0, so the pooled share there is an atom."""
+
+    fitter: Any
+    regression: bool
+    unit: float
+    atom: _Pooled
+    knots: np.ndarray
+
+    @classmethod
+    def fit(cls, fitter: Any, frame: pd.DataFrame | None, data: FollowUp, last: float) -> "_Smooth":
+        """With no ``frame``, it is one curve for everyone."""
+        later, unit = data.time > 0, data.time.max()
+        if frame is None:
+            fitter.fit(data.time[later] / unit, data.case[later])
+        else:
+            fitter.fit(frame.assign(time=data.time / unit, case=data.case)[later], "time", "case")
+
+        pooled = data.kaplan_meier()
+        at_zero = int(pooled.times[0] == 0)
+        atom = Steps(pooled.times[:at_zero], pooled.totals[:, : at_zero + 1])
+        shares = np.linspace(0, 1, _SMOOTH_KNOTS // 2)
+        knots = np.union1d(np.quantile(data.time[data.case & later], shares), last * shares)
+        return cls(fitter, frame is not None, unit, _Pooled(atom), knots)
+
+    def cumulative(self, frame: pd.DataFrame, strata: np.ndarray, times: np.ndarray, left: np.ndarray) -> np.ndarray:
+        distinct, places = np.unique(np.maximum(times / self.unit, 1e-300), return_inverse=True)
+        with compat.quiet():
+            if self.regression:
+                values = self.fitter.predict_cumulative_hazard(frame, times=distinct)[frame.index].to_numpy().T
+            else:
+                values = self.fitter.cumulative_hazard_at_times(distinct).to_numpy()[None]
+        smooth = np.where(times > 0, np.clip(values[:, places], 0, 1e9), 0)
+        return self.atom.cumulative(frame, strata, times, left) + smooth
+
+
+class LifelinesCurve(Curve):
     """A preset's name or the user's fitter, on the covariates, own treatment, the share treated and their product."""
 
     def __init__(self, given: Any, task: SurvivalTask) -> None:
@@ -67,157 +153,81 @@ class LifelinesCurve(WithoutPyMC, Curve):
         self._fitter = fitter = getattr(lifelines, PRESETS[given][0])() if self._preset else deepcopy(given)
         name = type(fitter).__name__
         self._description = f"{PRESETS[given][1]} (lifelines)" if self._preset else f"a lifelines {name}"
-        self._pooled = isinstance(fitter, kinds.UnivariateFitter)
-        self._cox = isinstance(fitter, lifelines.CoxPHFitter) and fitter.baseline_estimation_method == "breslow"
-        self._smooth = not self._cox and isinstance(
-            fitter, kinds.ParametricUnivariateFitter | kinds.ParametricRegressionFitter | lifelines.CoxPHFitter
-        )
         if isinstance(fitter, lifelines.CoxTimeVaryingFitter | lifelines.AalenJohansenFitter):
             raise DataError(f'{task.role}={name}() does not fit one curve per person. Use "cox" or another fitter.')
-        strata = getattr(fitter, "strata", None)
-        strata = [] if strata is None else [strata] if isinstance(strata, str) else list(strata)
-        if strata and not (self._cox and set(strata) <= set(task.covariates.frame)):
-            raise DataError(
-                f"{task.role}={name}() has strata={show(strata)}. Strata need a Cox model with Breslow's baseline, "
-                f"and must be among the covariates ({listing(task.covariates.frame)})."
-            )
-        groups = task.covariates.frame.groupby(strata, observed=True).ngroup() if strata else None
-        self._strata = np.zeros(len(task.outcome), dtype=np.intp) if groups is None else groups.to_numpy()
+
+        self._pooled = isinstance(fitter, kinds.UnivariateFitter)
+        self._cox = isinstance(fitter, lifelines.CoxPHFitter) and fitter.baseline_estimation_method == "breslow"
+        parametric = kinds.ParametricUnivariateFitter | kinds.ParametricRegressionFitter | lifelines.CoxPHFitter
+        self._smooth = isinstance(fitter, parametric) and not self._cox
+        self._strata = self._read_strata()
 
     def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
-        task, strata = self.task, self._strata[train]
-        time, case = np.minimum(task.outcome[train], task.times[-1]), task.cases[train]
-        # Step curves depend on order alone. Ranks put tied events ahead of censorings, and keep time 0 positive.
-        values, ranks = np.unique(time, return_inverse=True)
-        order = 2.0 * ranks + 2 - (task.failed[train] & task.censoring)
-        features = self._features(train, None)
-        columns = independent_columns(features, strata)
-        scaling = columns, features[:, columns].mean(axis=0), features[:, columns].std(axis=0)
-        frame = _frame(features, *scaling)
-        pooled = _baseline(order, case, np.ones(len(train)), np.zeros_like(strata), values, 1)
-        enough = (case & ((time > 0) | (not self._smooth))).sum() >= _LEAST_CASES and (self._pooled or len(columns))
-        if not enough:
-            few = f"The {task.role} model has too little to fit, so it is the pooled Kaplan-Meier curve."
-            remarks = (few,) if case.any() and not self._pooled else ()
-            return Fit(_State(*scaling, pooled), self._description, Diagnostics(remarks=remarks))
-
-        fitter = deepcopy(self._fitter)
-        if self._preset and not self._pooled:
-            # lifelines multiplies its penalty by the rows. This much only keeps a separated covariate finite.
-            fitter.penalizer = 0.1 / len(train)
+        data, features = self.task.follow_up(train), self._features(train, None)
+        scaling = _Scaling.of(features, self._strata[train])
+        usable = data.case & (data.time > 0) if self._smooth else data.case
+        nothing_varies = not self._pooled and not len(scaling.columns)
+        if usable.sum() < _LEAST_CASES or nothing_varies:
+            few = f"The {self.task.role} model has too little to fit, so it is the pooled Kaplan-Meier curve."
+            remarks = (few,) if data.case.any() and not self._pooled else ()
+            return Fit((scaling, _Pooled(data.kaplan_meier())), self._description, Diagnostics(remarks=remarks))
         with compat.quiet():
-            if self._smooth:
-                state = self._fit_smooth(fitter, scaling, frame, time, case, pooled)
-            elif self._cox:
-                fitter.strata = ["stratum"] if strata.any() else None
-                table = frame.assign(time=order, case=case, **({"stratum": strata} if strata.any() else {}))
-                slopes = fitter.fit(table, "time", "case").params_[frame.columns].to_numpy()
-                risk = np.exp(np.clip(frame.to_numpy() @ slopes, -30, 30))
-                state = _State(*scaling, _baseline(order, case, risk, strata, values, self._strata.max() + 1), slopes)
-            elif self._pooled:
-                state = _State(*scaling, _pooled_steps(fitter.fit(order, case), np.unique(order[case]), values))
-            else:
-                fitter.fit(frame.assign(time=order, case=case), "time", "case")
-                state = _State(*scaling, _Steps(pooled.times, 0 * pooled.totals), None, fitter, np.unique(order[case]))
-        return Fit(state, self._description)
+            curve = self._fit_curve(scaling.frame(features), data, self._strata[train])
+        return Fit((scaling, curve), self._description)
 
     def knots(self, fit: Fit) -> np.ndarray:
-        state: _State = fit.state
-        return state.steps.times if state.knots is None or not self._smooth else state.knots
+        return fit.state[1].knots
 
     def cumulative(
         self, fit: Fit, rows: np.ndarray, treatment: np.ndarray, times: np.ndarray, left: np.ndarray
     ) -> np.ndarray:
-        state: _State = fit.state
-        rows, passed = rows.repeat(treatment.shape[1]), state.steps.passed(times, left)
-        features = self._features(rows, treatment.reshape(len(rows), -1))
-        result = state.steps.totals[:, passed][self._strata[rows] * (state.slopes is not None)]
-        if state.slopes is not None:
-            eta = (features[:, state.columns] - state.centre) / state.spread @ state.slopes
-            result = result * np.exp(np.clip(eta, -30, 30))[:, None]
-        elif state.fitter is not None:
-            with compat.quiet():
-                frame = _frame(features, state.columns, state.centre, state.spread)
-                result = result + self._evaluate(state, frame, times, passed)
-        return result.reshape(*treatment.shape[:2], len(times))
+        scaling, curve = fit.state
+        people, settings, _ = treatment.shape
+        rows = rows.repeat(settings)
+        frame = scaling.frame(self._features(rows, treatment.reshape(len(rows), -1)))
+        return curve.cumulative(frame, self._strata[rows], times, left).reshape(people, settings, len(times))
 
-    def _fit_smooth(
-        self,
-        fitter: Any,
-        scaling: tuple[np.ndarray, np.ndarray, np.ndarray],
-        frame: pd.DataFrame,
-        time: np.ndarray,
-        case: np.ndarray,
-        pooled: _Steps,
-    ) -> _State:
-        """A parametric curve has no mass at 0, so the pooled share of cases there is kept as an atom."""
-        later = time > 0
+    def _fit_curve(
+        self, frame: pd.DataFrame, data: FollowUp, strata: np.ndarray
+    ) -> _Pooled | _Cox | _Additive | _Smooth:
+        fitter = deepcopy(self._fitter)
+        if self._preset and not self._pooled:
+            # lifelines multiplies its penalty by the rows. This much only keeps a separated covariate finite.
+            fitter.penalizer = 0.1 / len(frame)
+        if self._smooth:
+            return _Smooth.fit(fitter, None if self._pooled else frame, data, self.task.times[-1])
+        if self._cox:
+            return _Cox.fit(fitter, frame, data, strata, self._strata.max() + 1)
         if self._pooled:
-            fitter.fit(time[later] / time.max(), case[later])
-        else:
-            fitter.fit(frame.assign(time=time / time.max(), case=case)[later], "time", "case")
-        jumps = int(pooled.times[0] == 0)
-        shares = np.linspace(0, 1, _SMOOTH_KNOTS // 2)
-        knots = np.unique([*np.quantile(time[case & later], shares), *(self.task.times[-1] * shares)])
-        atom = _Steps(pooled.times[:jumps], pooled.totals[:, : jumps + 1])
-        return _State(*scaling, atom, None, (fitter, time.max()), knots)
+            return _Pooled(_pooled_steps(fitter.fit(data.rank, data.case), data))
+        fitter.fit(frame.assign(time=data.rank, case=data.case), "time", "case")
+        return _Additive(fitter, data.jump_ranks, data.kaplan_meier())
 
-    def _evaluate(self, state: _State, frame: pd.DataFrame, times: np.ndarray, passed: np.ndarray) -> np.ndarray:
-        if not self._smooth:  # an additive model, whose estimate may fall
-            table = state.fitter.predict_cumulative_hazard(frame).reindex(state.knots).ffill().fillna(0)
-            rising = np.maximum.accumulate(np.vstack([np.zeros(len(frame)), table[frame.index].to_numpy()]))
-            return rising[passed].T
-        fitter, unit = state.fitter
-        distinct, places = np.unique(np.maximum(times / unit, 1e-300), return_inverse=True)
-        if self._pooled:
-            values = fitter.cumulative_hazard_at_times(distinct).to_numpy()[None]
-        else:
-            values = fitter.predict_cumulative_hazard(frame, times=distinct)[frame.index].to_numpy().T
-        return np.where(times > 0, np.clip(values[:, places], 0, 1e9), 0)
+    def _read_strata(self) -> np.ndarray:
+        """Each row's stratum, from the fitter's own ``strata``."""
+        task, covariates = self.task, self.task.covariates.frame
+        names = column_names("strata", getattr(self._fitter, "strata", None))
+        if not names:
+            return np.zeros(len(task.outcome), dtype=np.intp)
+        if not self._cox or not set(names) <= set(covariates):
+            raise DataError(
+                f"{task.role}={type(self._fitter).__name__}() has strata={show(names)}. Strata need a Cox model with "
+                f"Breslow's baseline, and must be among the covariates ({listing(covariates)})."
+            )
+        return covariates.groupby(names, observed=True).ngroup().to_numpy()
 
     def _features(self, rows: np.ndarray, treatment: np.ndarray | None) -> np.ndarray:
         treatment = self.task.treatment_at(rows, treatment)
         return np.column_stack([treatment, treatment.prod(axis=1), self.task.covariates.matrix[rows]])
 
 
-def _frame(features: np.ndarray, columns: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> pd.DataFrame:
-    return pd.DataFrame((features[:, columns] - centre) / spread).add_prefix("x")
+def _relative_risk(frame: pd.DataFrame, slopes: np.ndarray) -> np.ndarray:
+    return np.exp(np.clip(frame.to_numpy() @ slopes, -30, 30))
 
 
-def _pooled_steps(fitter: Any, jumps: np.ndarray, values: np.ndarray) -> _Steps:
+def _pooled_steps(fitter: Any, data: FollowUp) -> Steps:
+    """From a fitter of ranks: Kaplan and Meier's gives survival, and Nelson and Aalen's the cumulative hazard."""
     if hasattr(fitter, "survival_function_"):
-        totals = -np.log(np.maximum(fitter.survival_function_.iloc[:, 0][jumps].to_numpy(), np.exp(-CERTAIN)))
-    else:
-        totals = fitter.cumulative_hazard_.iloc[:, 0][jumps].to_numpy()
-    return _Steps(values[(jumps // 2 - 1).astype(int)], np.append(0, totals)[None])
-
-
-def _baseline(
-    order: np.ndarray, case: np.ndarray, risk: np.ndarray, strata: np.ndarray, values: np.ndarray, count: int
-) -> _Steps:
-    """Kalbfleisch and Prentice's baseline, which unlike Breslow's is right at heavy ties.
-
-    With equal risks it is the Kaplan-Meier curve. A stratum that training lacks gets the baseline of all rows.
-    """
-    jumps = np.unique(order[case])
-    totals = np.zeros((count, len(jumps) + 1))
-    last = np.searchsorted(jumps, order, side="right")  # how many jumps a person is at risk for
-    for stratum in range(count):
-        inside = (strata == stratum) | (stratum not in strata)
-        at, own = last[inside & case] - 1, risk[inside & case]
-        at_risk = np.bincount(last[inside], risk[inside], len(jumps) + 1)[::-1].cumsum()[::-1][1:]
-        cases, everyone = (
-            np.bincount(at, minlength=len(jumps)),
-            np.bincount(at, own, len(jumps)) >= at_risk * (1 - 1e-9),
-        )
-        solved = (cases > 0) & ~everyone
-        jump = np.where(solved, cases / np.where(solved, at_risk, 1), 1.0)
-        for _ in range(50):  # Newton's method climbs from Breslow's estimate without overshooting
-            chance = -np.expm1(-jump[at] * own)
-            excess = np.bincount(at, own / chance, len(jumps)) - at_risk
-            slope = np.bincount(at, own**2 * (1 - chance) / chance**2, len(jumps))
-            jump += np.divide(excess, slope, out=np.zeros(len(jumps)), where=solved)
-            if np.all(np.abs(excess[solved]) < 1e-12 * at_risk[solved]):
-                break
-        totals[stratum, 1:] = np.where(solved, jump, CERTAIN * (cases > 0)).cumsum()
-    return _Steps(values[(jumps // 2 - 1).astype(int)], totals)
+        return Steps.of_survival(data.jump_times, fitter.survival_function_.iloc[:, 0][data.jump_ranks].to_numpy())
+    totals = fitter.cumulative_hazard_.iloc[:, 0][data.jump_ranks].to_numpy()
+    return Steps(data.jump_times, np.append(0, totals)[None])

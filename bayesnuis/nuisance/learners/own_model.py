@@ -5,7 +5,7 @@ value per cluster or per row is drawn afresh given the rest, and the rest come f
 """
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from bayesnuis.errors import DataError, listing, show
 from bayesnuis.nuisance import compat
 from bayesnuis.nuisance.interface import Draws, Examples, Fit
 from bayesnuis.nuisance.sampling import nuts
+from bayesnuis.tables.table import take_rows
 
 _DRAWS, _FOR_MEANS = 500, 250
 _CONTRACT = "a function of (x, y, cluster) that returns a pm.Model"
@@ -80,11 +81,14 @@ class OwnModel:
 
     def predict(self, fit: Fit, features: pd.DataFrame) -> np.ndarray:
         """All rows share one new cluster's draws, so that predictions are smooth in the features."""
-        return self._forward(fit.state, features, _FOR_MEANS, shared=True)[0]
+        return (
+            np.asarray(sum(means for (means,) in self._forward(fit.state, features, _FOR_MEANS, one_cluster=True)))
+            / _FOR_MEANS
+        )
 
     def draws(self, fit: Fit, features: pd.DataFrame, count: int) -> np.ndarray:
         """Of shape (outcomes, draws, rows)."""
-        return self._forward(fit.state, features, count, shared=False)
+        return np.stack(list(self._forward(fit.state, features, count, one_cluster=False)), axis=1)
 
     def _build(self, features: pd.DataFrame, outcome: Any, cluster: pd.Categorical) -> Any:
         pm = compat.load("pymc")
@@ -108,61 +112,75 @@ class OwnModel:
         raise DataError(f"Your model's observed variables are {listing(observed) or 'none'}. Give it {wanted}.")
 
     def _check_rowwise(self, model: Any, examples: Examples) -> None:
-        """A row's prediction must not depend on the other rows, since those change between fitting and predicting."""
+        """A row's prediction must not depend on the other rows, since those change between fitting and predicting.
+
+        So the model is built again on every other row, and the two must agree on those rows at one arbitrary point.
+        """
         rows = np.arange(0, len(examples.features), 2)
         cluster = pd.Categorical.from_codes(examples.cluster.codes[rows], examples.cluster.labels)
-        half = self._build(examples.features.iloc[rows].reset_index(drop=True), _take(examples.outcome, rows), cluster)
-        shapes, rng, values = _shapes(model), np.random.default_rng(0), []
+        half = self._build(_take(examples.features, rows), _take(examples.outcome, rows), cluster)
+        shapes = _shapes(model)
         if shapes != _shapes(half):  # there is a variable per row, so the two cannot share one point
             return
-        point = [rng.uniform(0.1, 0.3, shapes[v.name]).astype(v.dtype) for v in model.free_RVs]
-        for own in (model, half):
-            parts = [
-                p
-                for t in self._targets(own)
-                for p in (
-                    t.owner.op.dist_params(t.owner)
-                    if t in own.observed_RVs and hasattr(t.owner.op, "dist_params")
-                    else [t] * (t not in own.observed_RVs)
-                )
-            ]
-            with compat.quiet(), np.errstate(all="ignore"):
-                values.append(_function(own.free_RVs, parts, 0)(*point))
-        for whole, part in zip(*values, strict=True):
-            if np.shape(whole)[:1] == (len(examples.features),) and not np.allclose(whole[rows], part, equal_nan=True):
+
+        rng = np.random.default_rng(0)
+        point = [rng.uniform(0.1, 0.3, shapes[variable.name]).astype(variable.dtype) for variable in model.free_RVs]
+        for in_whole, in_half in zip(self._evaluate(model, point), self._evaluate(half, point), strict=True):
+            per_row = np.shape(in_whole)[:1] == (len(examples.features),)
+            if per_row and not np.allclose(in_whole[rows], in_half, equal_nan=True):
                 raise DataError(
                     "Your model's prediction for a row depends on y or on the other rows, as when it standardises x. "
                     "Use fixed constants, or prepare such columns in the table."
                 )
 
-    def _forward(self, state: _State, features: pd.DataFrame, count: int, shared: bool) -> np.ndarray:
-        # Unlike the training rows and clusters in number, so that no fitted effect can be borrowed by position.
-        rows = np.arange(len(features) + (len(features) == state.rows)) % len(features)
+    def _evaluate(self, model: Any, point: list[np.ndarray]) -> list[np.ndarray]:
+        """What decides the predictions, at these values of the free variables: a mean, or an outcome's parameters."""
+        deciding = []
+        for target in self._targets(model):
+            if target not in model.observed_RVs:
+                deciding.append(target)
+            elif hasattr(target.owner.op, "dist_params"):
+                deciding.extend(target.owner.op.dist_params(target.owner))
+        with compat.quiet(), np.errstate(all="ignore"):
+            return _function(model.free_RVs, deciding, seed=0)(*point)
+
+    def _forward(self, state: _State, features: pd.DataFrame, count: int, one_cluster: bool) -> Iterator[np.ndarray]:
+        """For ``count`` evenly spaced posterior draws, the targets for new rows, of shape (targets, rows)."""
+        # The new model has other numbers of rows and clusters than the fitted one, so that a variable with a value
+        # for each shows itself by its shape, and no fitted effect can be borrowed by position.
+        rows = np.arange(len(features))
+        if len(rows) == state.rows:
+            rows = np.append(rows, 0)
         clusters = state.clusters + 1
-        cluster = pd.Categorical.from_codes(rows % (1 if shared else clusters), range(clusters))
-        model = self._build(features.iloc[rows].reset_index(drop=True), _take(state.placeholder, 0 * rows), cluster)
-        posterior, fitted = state.draws.groups["posterior"], []
-        for variable, shape in zip(model.free_RVs, _shapes(model).values(), strict=True):
-            before = posterior[variable.name].shape[2:] if variable.name in posterior else None
-            if shape == before:
-                fitted.append(variable)
-            elif before is None or not all(
-                a == b or b in (clusters, len(rows)) for a, b in zip(before, shape, strict=True)
-            ):
-                raise DataError(
-                    f"Your model's variable {show(variable.name)} changes with the data. Its size may depend only on "
-                    "the columns of x, on cluster.categories or on the number of rows."
-                )
-        flat = [np.concatenate(posterior[variable.name]) for variable in fitted]
+        codes = np.zeros_like(rows) if one_cluster else rows % clusters
+        outcome = _take(state.placeholder, np.zeros_like(rows))
+        model = self._build(_take(features, rows), outcome, pd.Categorical.from_codes(codes, range(clusters)))
+
+        posterior = state.draws.groups["posterior"]
+        fitted = _fitted_variables(model, posterior, new_sizes=(clusters, len(rows)))
+        draws = [np.concatenate(posterior[variable.name]) for variable in fitted]
         with compat.quiet():
-            function = _function(fitted, self._targets(model), state.seed)
-            places = np.arange(count) * nuts.CHAINS * _DRAWS // count
-            results = (
-                np.array([np.broadcast_to(v, len(rows)) for v in function(*(own[p] for own in flat))], float)
-                for p in places
+            targets_given = _function(fitted, self._targets(model), state.seed)
+        for place in np.arange(count) * nuts.CHAINS * _DRAWS // count:
+            with compat.quiet():
+                targets = targets_given(*(values[place] for values in draws))
+            yield np.array([np.broadcast_to(target, len(rows))[: len(features)] for target in targets], dtype=float)
+
+
+def _fitted_variables(model: Any, posterior: Mapping[str, np.ndarray], new_sizes: tuple[int, int]) -> list:
+    """The free variables that have kept their shape. The others must have changed only to one of ``new_sizes``."""
+    fitted, shapes = [], _shapes(model)
+    for variable in model.free_RVs:
+        now = shapes[variable.name]
+        before = posterior[variable.name].shape[2:] if variable.name in posterior else None
+        if now == before:
+            fitted.append(variable)
+        elif before is None or any(new not in (old, *new_sizes) for old, new in zip(before, now, strict=True)):
+            raise DataError(
+                f"Your model's variable {show(variable.name)} changes with the data. Its size may depend only on "
+                "the columns of x, on cluster.categories or on the number of rows."
             )
-            values = sum(results) / count if shared else np.stack(list(results), axis=1)
-        return np.asarray(values)[..., : len(features)]
+    return fitted
 
 
 def _function(inputs: list, outputs: list, seed: int) -> Callable:
@@ -176,17 +194,25 @@ def _shapes(model: Any) -> dict[str, tuple[int, ...]]:
     return {variable.name: tuple(map(int, shapes[variable.name])) for variable in model.free_RVs}
 
 
-def _take(outcome: Any, rows: np.ndarray) -> Any:
-    return outcome.iloc[rows].reset_index(drop=True) if isinstance(outcome, pd.DataFrame) else outcome[rows]
+def _take(values: Any, rows: np.ndarray) -> Any:
+    return take_rows(values, rows) if isinstance(values, pd.DataFrame) else values[rows]
 
 
 def _as_draws(trace: Any, model: Any) -> Draws:
     """The free variables, and those derived from them that are not as long as the table."""
     result, free = Draws({}, {}, {}), {variable.name for variable in model.free_RVs}
+
+    def wanted(group: str, name: str) -> bool:
+        if group == "sample_stats":
+            return name in ("diverging", "energy", "depth")
+        transformed = name.endswith("__")
+        return not transformed and (name != "mean" or name in free)
+
     for group in ("posterior", "sample_stats", "observed_data"):
-        for name, values in trace[group].data_vars.items() if group in compat.group_names(trace) else ():
-            wanted = name in ("diverging", "energy", "depth") if group == "sample_stats" else not name.endswith("__")
-            if wanted and (name != "mean" or name in free):
+        if group not in compat.group_names(trace):
+            continue
+        for name, values in trace[group].data_vars.items():
+            if wanted(group, name):
                 result.groups.setdefault(group, {})[name] = values.values
                 result.dims[name] = [dim for dim in values.dims if dim not in ("chain", "draw")]
                 result.coords.update({dim: values[dim].values.tolist() for dim in result.dims[name]})

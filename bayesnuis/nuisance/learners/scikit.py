@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, show
-from bayesnuis.nuisance.interface import Draws, Examples, Fit, Task
+from bayesnuis.nuisance.interface import Draws, Examples, Fit, Learner, Task, refuse_pymc
 from bayesnuis.nuisance.learners.own_model import OwnModel
 
 
@@ -46,7 +46,7 @@ class Scikit:
         return np.asarray(values, dtype=float).reshape(len(features))
 
     def model(self, _: object) -> NoReturn:
-        _refuse(self.description)
+        refuse_pymc(self.description)
 
     posterior = model
 
@@ -56,20 +56,7 @@ def adapt(estimator: Any, name: str, outcome: np.ndarray) -> "Scikit | OwnModel"
     return Scikit(estimator, name, outcome) if hasattr(estimator, "fit") else OwnModel(estimator)
 
 
-def _refuse(description: str) -> NoReturn:
-    raise DataError(f'The nuisance is {description}, which has no PyMC model. Use nuisance="bayes" for one.')
-
-
-class WithoutPyMC:
-    """For a learner that has no Bayesian part."""
-
-    def model(self, fit: Fit, train: np.ndarray) -> NoReturn:
-        _refuse(fit.description)
-
-    posterior = model
-
-
-class ScikitLearner:
+class ScikitLearner(Learner):
     """The user's estimator or PyMC model of the task's features."""
 
     def __init__(self, estimator: Any, task: Task) -> None:

@@ -9,7 +9,6 @@ import numpy as np
 from bayesnuis.nuisance.interface import Task
 from bayesnuis.nuisance.model.formula import formula_terms
 from bayesnuis.nuisance.model.hierarchy import Block, FixedBlock
-from bayesnuis.nuisance.model.layouts import LAYOUTS
 from bayesnuis.nuisance.terms import Factor, Term, standardise
 
 _MAX_COLUMNS = 400
@@ -30,7 +29,7 @@ class Basis:
     """
 
     def __init__(self, task: Task, formula: str | None) -> None:
-        self.layout = layout = LAYOUTS[task.layout]
+        self.layout = layout = task.layout
         terms = list(layout.structure(task))
         self.omitted: list[str] = []
         if formula is None:

@@ -127,8 +127,8 @@ class Collapsed:
 
     def covariance(self, mode: np.ndarray) -> np.ndarray:
         """The inverse curvature at the mode, kept positive and no wider than a scale's prior can be."""
-        centre, step = self.value_and_gradient(mode)[1], 1e-3
-        hessian = np.array([centre - self.value_and_gradient(mode + step * e)[1] for e in np.eye(self.size)]) / step
+        slopes = optimize.approx_fprime(mode, lambda point: self.value_and_gradient(point)[1], 1e-3)
+        hessian = -slopes.reshape(self.size, self.size)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         return vectors / np.maximum(np.abs(values), 0.5) @ vectors.T
 

@@ -5,6 +5,8 @@ approximate conditional standard deviations. That removes the funnels between th
 It is only a change of variables: the approximation affects the speed, never the target.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import linalg
 
@@ -12,8 +14,45 @@ from bayesnuis.nuisance.model.families import NegativeBinomial
 from bayesnuis.nuisance.sampling.collapsed import Approximation
 
 
+@dataclass(frozen=True)
+class _Effects:
+    """One group's random effects: ``values`` = ``centre`` + ``spread`` x standard normals.
+
+    ``scale`` is their prior deviation, and ``shrinkage`` the share of each one's own residual that its centre keeps.
+    """
+
+    scale: float
+    shrinkage: np.ndarray
+    centre: np.ndarray
+    spread: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Draw:
+    """A position in the model's own terms.
+
+    Attributes
+    ----------
+    point, scales, scale_slopes
+        The scales unconstrained, the scales themselves, and the derivatives of their logarithms in the point.
+    mean, whitener, normal, coefficients
+        coefficients = mean + whitener' normal, where the whitener is the inverse of the Cholesky factor of their
+        approximate precision.
+    """
+
+    point: np.ndarray
+    scales: np.ndarray
+    scale_slopes: np.ndarray
+    mean: np.ndarray
+    whitener: np.ndarray
+    normal: np.ndarray
+    coefficients: np.ndarray
+    effects: dict[str, _Effects]
+
+
 class Joint:
-    """A position holds the scales, then the coefficients, then each group's effects."""
+    """A position holds standard normals for the scales, then the coefficients, then each group's effects."""
 
     def __init__(self, approximation: Approximation, covariance: np.ndarray) -> None:
         collapsed = approximation.collapsed
@@ -25,82 +64,90 @@ class Joint:
             self._centre = np.append(self._centre, grid[density.argmax()])
             self._spread = linalg.block_diag(self._spread, np.diff(grid).min())
 
-        at = collapsed.conditional(approximation.mode)
-        self._gram = at.reduced.gram
-        predictors = collapsed.effects.effects(at.reduced, np.eye(len(self._gram)))
-        self._totals = {name: np.bincount(codes, approximation.sites.weights) for name, codes in model.groups.items()}
-        self._unshrunk = {
-            name: predictors[name] * (1 + 1 / (total * at.reduced.variances[name]))[:, None]
-            for name, total in self._totals.items()
-        }
-        sizes = [len(self._centre), len(at.mean), *map(len, self._totals.values())]
+        at_mode = collapsed.conditional(approximation.mode)
+        self._gram = at_mode.reduced.gram
+        shrunk = collapsed.effects.effects(at_mode.reduced, np.eye(len(self._gram)))
+        # For each member of a group: its rows' information, and its own residual as weights on [matrix, response].
+        self._information, self._residual = {}, {}
+        for name, codes in model.groups.items():
+            information = self._information[name] = np.bincount(codes, approximation.sites.weights)
+            unshrinking = 1 + 1 / (information * at_mode.reduced.variances[name])
+            self._residual[name] = shrunk[name] * unshrinking[:, None]
+
+        sizes = [len(self._centre), len(at_mode.mean), *map(len, self._information.values())]
         self.size, self._splits = sum(sizes), np.cumsum(sizes)[:-1]
 
     def values(self, position: np.ndarray) -> np.ndarray:
         """The same layout in the model's own terms, with the scales unconstrained."""
-        standard, normal, *normals = np.split(position, self._splits)
-        point = self._centre + self._spread @ standard
-        scales = self._model.scales(point)[0]
-        mean, inverse = self._whitening(scales)
-        coefficients = mean + inverse.T @ normal
-        effects = [value for _, _, value, _ in self._effects(scales, coefficients, normals)]
-        return np.concatenate([point, coefficients, *effects])
+        draw = self._draw(position)
+        return np.concatenate([draw.point, draw.coefficients, *(own.values for own in draw.effects.values())])
 
     def value_and_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        model = self._model
-        standard, normal, *normals = np.split(position, self._splits)
-        point = self._centre + self._spread @ standard
-        scales, scale_slopes = model.scales(point)
-        mean, inverse = self._whitening(scales)
-        coefficients = mean + inverse.T @ normal
-        effects = self._effects(scales, coefficients, normals)
+        """The log density, with the change of variables. Each ``by_x`` is its derivative in x."""
+        model, draw = self._model, self._draw(position)
+        coefficients, dispersion = draw.coefficients, draw.scales[-1]
 
         eta = model.offset + model.known + model.matrix @ coefficients
-        for codes, (_, _, value, _) in zip(model.groups.values(), effects, strict=True):
-            eta += value[codes]
-        by_eta = self._likelihood.slopes(eta, scales[-1])[0]
-        prior = model.coefficient_scales(scales)
-        density = self._likelihood.log(eta, scales[-1]).sum()
-        density += (np.log(np.diag(inverse) / prior) - (coefficients / prior) ** 2 / 2).sum()
+        for name, effects in draw.effects.items():
+            eta += effects.values[model.groups[name]]
+        density = self._likelihood.log(eta, dispersion).sum()
+        by_eta = self._likelihood.slopes(eta, dispersion)[0]
+
+        prior = model.coefficient_scales(draw.scales)
+        density += (np.log(np.diag(draw.whitener) / prior) - (coefficients / prior) ** 2 / 2).sum()
         by_coefficients = by_eta @ model.matrix - coefficients / prior**2
 
-        by_groups, by_normals = [], []
-        for (name, codes), scale, (shrink, centre, value, spread) in zip(
-            model.groups.items(), scales[model.group_scales], effects, strict=True
-        ):
-            density += (np.log(spread / scale) - (value / scale) ** 2 / 2).sum()
-            by_value = np.bincount(codes, by_eta) - value / scale**2
-            by_coefficients -= (shrink * by_value @ self._unshrunk[name])[:-1]
-            by_groups.append(((value / scale) ** 2 - shrink + by_value * (1 - shrink) * (value + centre)).sum())
-            by_normals.append(by_value * spread)
+        by_log_group_scales, by_effect_normals = [], []
+        for name, effects in draw.effects.items():
+            squares = (effects.values / effects.scale) ** 2
+            density += (np.log(effects.spread / effects.scale) - squares / 2).sum()
+            by_values = np.bincount(model.groups[name], by_eta) - effects.values / effects.scale**2
+            by_effect_normals.append(by_values * effects.spread)
+            # An effect's centre moves with the coefficients, and its centre and spread with the scale.
+            by_coefficients -= (effects.shrinkage * by_values @ self._residual[name])[:-1]
+            through_values = by_values * (1 - effects.shrinkage) * (effects.values + effects.centre)
+            by_log_group_scales.append((squares - effects.shrinkage + through_values).sum())
 
-        by_normal = inverse @ by_coefficients
-        # How the mean, the Cholesky factor and its determinant answer to the precision's diagonal.
-        terms = by_normal[:, None] * inverse
-        through_factor = np.einsum("ik,ik->k", inverse, normal[:, None] * (terms.cumsum(axis=0) - terms / 2))
-        by_diagonal = -(by_normal @ inverse) * mean - through_factor - (inverse**2).sum(axis=0) / 2
-        by_scales = [*model.by_block((coefficients**2 - 2 * by_diagonal) / prior**2 - 1), *by_groups]
+        by_normal = draw.whitener @ by_coefficients
+        by_precision = _by_precision_diagonal(draw, by_normal)
+        by_log_block_scales = model.by_block((coefficients**2 - 2 * by_precision) / prior**2 - 1)
+        by_log_scales = [*by_log_block_scales, *by_log_group_scales]
         if isinstance(self._likelihood, NegativeBinomial):
-            by_scales.append(self._likelihood.dispersion_slope(eta, scales[-1]))
-        log_prior, by_prior = model.log_prior(point)
-        by_point = np.array(by_scales) * scale_slopes + by_prior
-        return density + log_prior, np.concatenate([by_point @ self._spread, by_normal, *by_normals])
+            by_log_scales.append(self._likelihood.dispersion_slope(eta, dispersion))
 
-    def _whitening(self, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients' approximate mean, and the inverse Cholesky factor of their approximate precision."""
-        precision = self._gram[:-1, :-1] + np.diag(self._model.coefficient_scales(scales) ** -2)
+        log_prior, prior_by_point = model.log_prior(draw.point)
+        by_point = np.array(by_log_scales) * draw.scale_slopes + prior_by_point
+        return density + log_prior, np.concatenate([by_point @ self._spread, by_normal, *by_effect_normals])
+
+    def _draw(self, position: np.ndarray) -> _Draw:
+        """The scales first, then the coefficients given them, then the effects given both."""
+        model = self._model
+        scale_normals, normal, *effect_normals = np.split(position, self._splits)
+        point = self._centre + self._spread @ scale_normals
+        scales, scale_slopes = model.scales(point)
+
+        precision = self._gram[:-1, :-1] + np.diag(model.coefficient_scales(scales) ** -2)
         lower, failed = linalg.lapack.dpotrf(precision, lower=1)
-        inverse = np.full_like(lower, np.nan) if failed else linalg.lapack.dtrtri(lower, lower=1)[0]
-        return inverse.T @ (inverse @ self._gram[:-1, -1]), inverse
+        whitener = np.full_like(lower, np.nan) if failed else linalg.lapack.dtrtri(lower, lower=1)[0]
+        mean = whitener.T @ (whitener @ self._gram[:-1, -1])
+        coefficients = mean + whitener.T @ normal
 
-    def _effects(
-        self, scales: np.ndarray, coefficients: np.ndarray, normals: list[np.ndarray]
-    ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-        """For each group: the shrinkage, the approximate mean, the effects, and the approximate deviation."""
-        result = []
-        for name, scale, normal in zip(self._totals, scales[self._model.group_scales], normals, strict=True):
-            ratio = self._totals[name] * scale**2
-            shrink, spread = ratio / (1 + ratio), scale / np.sqrt(1 + ratio)
-            centre = shrink * (self._unshrunk[name] @ np.append(-coefficients, 1))
-            result.append((shrink, centre, centre + spread * normal, spread))
-        return result
+        effects = {}
+        for name, scale, normals in zip(model.groups, scales[model.group_scales], effect_normals, strict=True):
+            signal_to_noise = self._information[name] * scale**2
+            shrinkage = signal_to_noise / (1 + signal_to_noise)
+            centre = shrinkage * (self._residual[name] @ np.append(-coefficients, 1))
+            spread = scale / np.sqrt(1 + signal_to_noise)
+            effects[name] = _Effects(scale, shrinkage, centre, spread, centre + spread * normals)
+        return _Draw(point, scales, scale_slopes, mean, whitener, normal, coefficients, effects)
+
+
+def _by_precision_diagonal(draw: _Draw, by_normal: np.ndarray) -> np.ndarray:
+    """The prior precisions move the coefficients' mean, their Cholesky factor, and that factor's determinant."""
+    whitener = draw.whitener
+    through_mean = (by_normal @ whitener) * draw.mean
+    # A Cholesky factor's derivative keeps the lower triangle and half of the diagonal, hence the running sum.
+    terms = by_normal[:, None] * whitener
+    through_factor = np.einsum("ik,ik->k", whitener, draw.normal[:, None] * (terms.cumsum(axis=0) - terms / 2))
+    through_determinant = (whitener**2).sum(axis=0) / 2
+    return -through_mean - through_factor - through_determinant

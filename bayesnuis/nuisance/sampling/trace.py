@@ -1,13 +1,13 @@
 """A posterior's draws under the names of its PyMC model, for ArviZ."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bayesnuis.nuisance.interface import Draws, Fit
+from bayesnuis.nuisance.interface import Draws, Fit, Learner
 from bayesnuis.nuisance.model.pymc_model import Part, all_coords, build_model
 from bayesnuis.nuisance.sampling.posterior import Posterior, latent_draws, scale_draws
 
@@ -17,7 +17,7 @@ class SampledPart(Part):
     posterior: Posterior
 
 
-class FromParts(ABC):
+class FromParts(Learner):
     """A learner whose PyMC model is made of hierarchies."""
 
     @abstractmethod

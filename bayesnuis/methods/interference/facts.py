@@ -1,0 +1,57 @@
+"""The estimand, the design and the models in words, for the summary."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from bayesnuis.errors import counted, listing, plain
+from bayesnuis.methods.interference.policies import Family
+from bayesnuis.methods.interference.table import Cohort
+from bayesnuis.nuisance.crossfit import CrossFit
+from bayesnuis.nuisance.options import Options
+
+_POLICIES = {
+    "type_b": "everyone is treated independently with that probability",
+    "cips": "everyone is treated independently, with their own odds multiplied by that",
+    "tpb": "treatment is as observed, given that at least that share of a cluster is treated",
+}
+
+
+def design_facts(cohort: Cohort, families: Sequence[Family]) -> dict[str, str]:
+    sizes, (on, off) = cohort.sizes, (f"{cohort.treatment_name} = {plain(arm)}" for arm in cohort.arms)
+    measure = f"The mean of {cohort.outcome_name}"
+    design = (
+        f"{len(sizes):,} clusters ({cohort.cluster.name}) of {sizes.min():,}"
+        f"{f' to {sizes.max():,}' if np.ptp(sizes) else ''}, with {sizes.sum():,} people, "
+        f"{cohort.treated.mean():.0%} of them treated."
+    )
+    if cohort.failed is not None:
+        measure, last = f"The risk of the event ({cohort.event_name} = 1) by each time", cohort.times[-1]
+        events, lost = (
+            (cohort.failed & (cohort.outcome <= last)).sum(),
+            (~cohort.failed & (cohort.outcome < last)).sum(),
+        )
+        design += f" By {cohort.outcome_name} {plain(last)}: {counted(events, 'event')} and {lost:,} censored."
+    policies = [
+        f"{family.name} ({listing(family.values.tolist(), quote=False)}"
+        f"{'' if family.reference is None else f'; reference {plain(family.reference)}'}): "
+        f"{_POLICIES.get(family.name, 'your own rule')}."
+        for family in families
+    ]
+    return {
+        "Estimand": f"{measure} if treatment followed a policy: for everyone (risk), and with a person's own treatment "
+        f"set to {on} (risk_treated) or {off} (risk_untreated). direct is treated minus untreated. overall and the "
+        "spillovers are those three minus their values at the reference. Every cluster counts equally.",
+        "Policies": " ".join(policies),
+        "Design": design,
+    }
+
+
+def method_facts(cohort: Cohort, fitted: Mapping[str, CrossFit], options: Options, bounded: bool) -> dict[str, str]:
+    facts = {name.capitalize(): f"By {model.describe()}." for name, model in fitted.items()}
+    if cohort.known is not None:
+        value = f" to be {plain(cohort.known[0])}" if np.ptp(cohort.known) == 0 else ""
+        facts["Propensity"] = f"Known{value}, with people treated independently."
+    names = cohort.covariates.listed(most=16) or "no covariates"
+    how = options.describe(next(iter(fitted.values())).folds)
+    return facts | {"Estimator": f"{'Bounded' if bounded else 'Unbounded'} augmented weighting on {names}, {how}."}

@@ -1,0 +1,101 @@
+"""The nuisances: which models are fitted, and the Bayesian ones' default terms."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesnuis.errors import DataError, is_number, listing, show, suggestion
+from bayesnuis.methods.interference.propensity import bind_propensity
+from bayesnuis.methods.interference.table import Cohort
+from bayesnuis.nuisance.choice import Choice, read_nuisance
+from bayesnuis.nuisance.interface import Layout, Learner, Task
+from bayesnuis.nuisance.learners.curves import SurvivalTask
+from bayesnuis.nuisance.learners.lifelines_curves import PRESETS
+from bayesnuis.nuisance.model.layouts import linear_factor
+from bayesnuis.nuisance.terms import Settable, Term, natural_spline
+
+MODELS = ("bayes", "ensemble")
+_EXTRAS = ("linear_by_own_by_share", "linear_by_share", "spline", "linear_by_own")
+_IN_TIME = ("treatment_by_time", "linear_by_time", "linear_by_time_squared")
+_LEARNED = ("linear", "treatment_by_treatment", *_EXTRAS, *_IN_TIME)
+_EXPOSURE = Settable(("own", "share", "own:share", "share^2", "own:share^2"), tuple(range(5)))
+
+
+def _nothing(task: Task) -> Iterator[Term]:
+    yield from ()
+
+
+def _additive(task: Task) -> Iterator[Term]:
+    linear, curved = linear_factor(task)
+    yield Term("linear", linear)
+    for column in curved:
+        yield Term("spline", natural_spline(linear.labels[column], linear.table[:, column]))
+
+
+def _exposure_regressors(treatment: np.ndarray) -> np.ndarray:
+    """From own treatment and the share of others treated, both measured from one half."""
+    own, share = np.moveaxis(treatment - 0.5, -1, 0)
+    return np.stack([own, share, own * share, share**2, own * share**2], axis=-1)
+
+
+def _exposure_structure(task: Task) -> Iterator[Term]:
+    yield Term("treatment", _EXPOSURE.only([0, 1]), sigma=1.0)
+    yield Term("treatment_by_treatment", _EXPOSURE.only([2, 3, 4]))
+
+
+def _exposure_covariates(task: Task) -> Iterator[Term]:
+    yield from _additive(task)
+    linear = linear_factor(task)[0]
+    for column, kind in enumerate(("linear_by_own", "linear_by_share", "linear_by_own_by_share")):
+        yield Term(kind, linear, _EXPOSURE.only([column]))
+
+
+# One `Bayes` may serve both, so both accept the same priors.
+_PROPENSITY = Layout("splines", _nothing, _additive, _LEARNED, ("treatment", "time"), _EXTRAS)
+_OUTCOME = Layout(
+    "splines and interactions",
+    _exposure_structure,
+    _exposure_covariates,
+    _LEARNED,
+    ("treatment", "time"),
+    _EXTRAS,
+    _exposure_regressors,
+)
+
+
+def known_propensity(given: Any, columns: list) -> float | str | None:
+    if isinstance(given, str) and given not in MODELS and given not in columns:
+        raise DataError(
+            f"propensity={show(given)} is neither a model nor a column.{suggestion(given, [*MODELS, *columns])} "
+            f"Give {listing(MODELS)}, a known probability or a column of them."
+        )
+    return given if is_number(given) or (isinstance(given, str) and given not in MODELS) else None
+
+
+def bind_learners(
+    cohort: Cohort, default: Choice, propensity: Any, survival: Any, censoring: Any
+) -> dict[str, Learner]:
+    def choice(argument: str, given: object, names: Sequence[str]) -> Choice:
+        return default if given is None else read_nuisance(given, names, argument)
+
+    shared: dict[str, Any] = {"covariates": cohort.covariates, "cluster": cohort.cluster}
+    exposure = cohort.exposure()
+    modelled: dict[str, Any] = shared | {"name": cohort.outcome_name, "outcome": cohort.outcome, "treatment": exposure}
+    learners: dict[str, Learner] = {}
+    for role, given in (("survival", survival), ("censoring", censoring)):
+        if cohort.failed is not None:
+            task = SurvivalTask(
+                **modelled, layout=_OUTCOME, role=role, failed=cohort.failed, times=cohort.times,
+                censoring=role == "censoring",
+            )  # fmt: skip
+            learners[role] = choice(role, given, (*MODELS, *PRESETS)).bind_curve(task)
+        elif given is not None:
+            raise DataError(f"{role} is given, but outcome={show(cohort.outcome_name)} is uncensored. Use nuisance.")
+    if cohort.failed is None:
+        learners["outcome"] = default.bind(Task(**modelled, layout=_OUTCOME, role="outcome"))
+    if cohort.known is None:
+        own = {"name": cohort.treatment_name, "outcome": cohort.treated.astype(float), "treatment": exposure[[]]}
+        chances = Task(**shared, **own, layout=_PROPENSITY, role="propensity")
+        learners["propensity"] = bind_propensity(choice("propensity", propensity, MODELS), chances)
+    return learners

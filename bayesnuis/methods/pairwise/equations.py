@@ -1,0 +1,98 @@
+"""Each subsample's equation, under no adjustment, the index model or cross-fitted predictions; and their inference."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesnuis.errors import DataError, FitError, counted
+from bayesnuis.methods.pairwise import checks
+from bayesnuis.methods.pairwise.table import ParallelTrial
+from bayesnuis.notes import Notes
+from bayesnuis.nuisance.choice import Choice
+from bayesnuis.nuisance.options import Options
+from bayesnuis.results.variance import Variance
+from bayesnuis.work import one_thread, tracker
+from estimators.core.inference import mean_of_independent
+from estimators.core.sandwich import Equation, sandwich
+from estimators.pairwise.contrast import Difference
+from estimators.pairwise.estimate import Arms, Touching, effects, fixed_equation, observed
+from estimators.pairwise.pim import SeparationError, fit_pim, usable_columns
+
+_SEPARATION = (
+    'The covariates order the outcomes perfectly, so nuisance="pim" separates. Use fewer, or nuisance="bayes".'
+)
+
+
+def _pim(
+    trial: ParallelTrial, arms: Arms, rows: np.ndarray, scores: np.ndarray, options: Options, notes: Notes
+) -> Equation:
+    features, clusters = usable_columns(trial.covariates.matrix[rows], arms), len(arms.sizes)
+    shared = int((features == features[arms.starts].repeat(arms.sizes, axis=0)).all(axis=0).sum())
+    crowded = (
+        f'nuisance="pim" has {counted(shared, "cluster-level column")} (the size, cluster means and cluster '
+        f"covariates) for {clusters} clusters"
+    )
+    if shared and shared >= clusters - 3:
+        raise DataError(f'{crowded}, which leaves nothing to measure error by. Use fewer, or nuisance="bayes".')
+    if shared > clusters / 3:
+        notes.warn(f'{crowded}, so it may be less precise than no adjustment. Use fewer, or nuisance="bayes".')
+    try:
+        fit = fit_pim(
+            trial.contrast.node, trial.values[:, None, rows], features, scores, arms,
+            tracker("Jackknife", options.progress),
+        )  # fmt: skip
+    except SeparationError as error:
+        raise FitError(_SEPARATION) from error
+    if fit.separated:
+        notes.warn(
+            'nuisance="pim" separates: some covariate values always win or always lose, so its standard errors may be '
+            'too small. Pool rare categories, or use nuisance="bayes".'
+        )
+    return fit.equation
+
+
+@dataclass(frozen=True)
+class Comparisons:
+    """An equation for each subsample of clusters.
+
+    ``by_level`` holds the observed shares won and lost, of shape (weightings, levels, 2).
+    """
+
+    groups: Sequence[np.ndarray]
+    equations: Sequence[Equation]
+    by_level: np.ndarray
+    difference: bool
+
+    @classmethod
+    def of(
+        cls,
+        trial: ParallelTrial,
+        groups: Sequence[np.ndarray],
+        predicted: Sequence[Touching | None],
+        choice: Choice,
+        options: Options,
+        notes: Notes,
+    ) -> "Comparisons":
+        node, equations, shares = trial.contrast.node, [], []
+        for group, predictions in zip(groups, predicted, strict=True):
+            arms, rows = trial.arms.take(group), np.isin(trial.cluster.codes, group)
+            scores, by_level = observed(node, trial.values[:, None, rows], arms)
+            shares.append(by_level)
+            if choice.name == "pim":
+                equations.append(_pim(trial, arms, rows, scores, options, notes))
+            else:
+                equations.append(fixed_equation(scores, predictions, arms))
+        return cls(groups, equations, np.mean(shares, axis=0), isinstance(node, Difference))
+
+    def variance(self, name: str) -> Variance:
+        correction = checks.settle_correction(name, self.groups)
+        try:
+            with one_thread():
+                inference = mean_of_independent([sandwich(equation, correction) for equation in self.equations])
+        except SeparationError as error:
+            raise FitError(_SEPARATION) from error
+        no_losses = not self.difference and self.by_level[..., 1].sum() < 1e-14
+        if not self.difference:
+            inference = effects(inference, no_losses)
+        return Variance.of(inference, correction, name, tuple(checks.caveats(inference, self.difference, no_losses)))

@@ -1,0 +1,50 @@
+"""The estimand, the design and the adjustment in words, and the observed pairs by level."""
+
+import numpy as np
+import pandas as pd
+
+from bayesnuis.errors import plain
+from bayesnuis.methods.pairwise.table import ParallelTrial
+from bayesnuis.nuisance.choice import Choice
+from bayesnuis.nuisance.crossfit import CrossFit
+from bayesnuis.nuisance.options import Options
+from estimators.pairwise.contrast import Difference
+from estimators.pairwise.estimate import WEIGHTINGS
+
+
+def design_facts(trial: ParallelTrial, subsamples: int, choice: Choice) -> dict[str, str]:
+    arms, (on, off) = trial.arms, (f"{trial.treatment_name} = {plain(label)}" for label in trial.arm_labels)
+    rule = f"win is the treated person's mean score and loss the control's, for {trial.contrast.words}"
+    if isinstance(trial.contrast.node, Difference):
+        rule = f"win is {trial.contrast.words}, treated minus control, and loss is its negative"
+    design = (
+        f"{len(arms.sizes):,} clusters ({trial.cluster.name}), {arms.treated.sum():,} of them treated, of "
+        f"{arms.sizes.min():,}{f' to {arms.sizes.max():,}' if np.ptp(arms.sizes) else ''} people; "
+        f"{arms.sizes.sum():,} in all."
+    )
+    if arms.probability is not None and choice.name != "none":
+        design += f" The chance of treatment is known to be {plain(arms.probability)}."
+    if subsamples > 1:
+        design += f" Clusters are compared within {subsamples} random subsamples."
+    return {
+        "Estimand": f"Take a person from a treated cluster ({on}) and one from a control cluster ({off}). Then {rule}. "
+        "Cluster weighting counts each pair of clusters equally, and individual weighting each pair of people.",
+        "Design": design,
+    }
+
+
+def breakdown_table(trial: ParallelTrial, shares: np.ndarray) -> pd.DataFrame:
+    names = trial.contrast.level_names
+    keys = [(weighting, level + 1, name) for weighting in WEIGHTINGS for level, name in enumerate(names)]
+    return pd.DataFrame(keys, columns=["weighting", "level", "outcome"]).assign(
+        win=shares[..., 0].ravel(),
+        loss=shares[..., 1].ravel(),
+        tie=np.round(1 - shares.sum(axis=2).cumsum(axis=1), 14).ravel() + 0.0,
+    )
+
+
+def describe_adjustment(trial: ParallelTrial, choice: Choice, fitted: CrossFit | None, options: Options) -> str:
+    names = trial.covariates.listed() or "nothing"
+    if fitted is not None:
+        return f"For {names}, by {fitted.describe()}, {options.describe(fitted.folds)}."
+    return f"For {names}, by a probabilistic index model fitted in sample." if choice.name == "pim" else "None."

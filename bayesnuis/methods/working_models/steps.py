@@ -1,0 +1,106 @@
+"""The steps before and after the fit, which the mixed model and GEE share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesnuis.errors import FitError, choose, show, whole_number
+from bayesnuis.methods.working_models import checks
+from bayesnuis.notes import Notes
+from bayesnuis.nuisance.options import read_progress
+from bayesnuis.results.nuisances import Nuisances
+from bayesnuis.results.variance import Variance
+from bayesnuis.storage.deferred import Deferred
+from bayesnuis.wedge.rollout import Wedge
+from bayesnuis.wedge.support import Support, affordable_corrections
+from bayesnuis.wedge.table import Trial
+from bayesnuis.work import one_thread, tracker
+from estimators.core.linalg import SingularError
+from estimators.core.sandwich import CORRECTIONS, model_based, sandwich
+from estimators.working_models.marginal import Marginal
+from estimators.working_models.mean_model import MeanFit, MeanModel
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments that both models treat alike, and the steps before and after their fits."""
+
+    scale: str
+    small_sample: str
+    seed: int
+    progress: bool | str
+
+    @classmethod
+    def read(cls, effect: str, scale: str, small_sample: str, seed: int, progress: object) -> "Settings":
+        checks.check_scale(scale, effect)
+        choose("small_sample", small_sample, CORRECTIONS)
+        return cls(scale, small_sample, whole_number("seed", seed, 0), read_progress(progress))
+
+    def check(self, trial: Trial, family: str, notes: Notes) -> tuple[Trial, MeanModel, Support]:
+        checks.check_outcome(trial, family, self.scale)
+        trial, model = checks.mean_model(trial, notes)
+        lost = model.lost_without[:, model.effects]
+        sole = {int(i): np.flatnonzero(lost[i]) for i in np.flatnonzero(lost.any(axis=1))}
+        support = Support(trial, sole, adjusted=bool(trial.covariates.names))
+        support.settle(self.small_sample, affordable=True)
+        if family == "gaussian":
+            checks.require_residuals(trial, model)
+        return trial, model, support
+
+    def result_fields(
+        self, trial: Trial, fit: MeanFit, support: Support, text: str, correlation: str, notes: Notes
+    ) -> Mapping[str, Any]:
+        marginal = Marginal(fit, self.scale)
+        checks.require_defined(trial, marginal, self.scale)
+
+        def variance(name: str) -> Variance:
+            correction = support.settle(name, marginal.jackknife_affordable or name == "jackknife")
+            try:
+                with one_thread():
+                    inference = sandwich(marginal.equation(tracker("Jackknife", self.progress)), correction)
+            except SingularError as error:
+                raise FitError(
+                    f"The data cannot tell this model's parameters apart, so small_sample={show(name)} gives no "
+                    'standard errors. Use the jackknife, or correlation="independence".'
+                ) from error
+            return Variance.of(inference, correction, name, support.caveats(inference, correction))
+
+        names = trial.covariates.listed()
+        text += f", adjusted for period{' and linearly for ' + names if names else ''}."
+        if len(marginal.means):
+            text += " Means are standardised over all rows (g-computation)."
+        fitted = fit.link.mean(fit.model.predictor(fit.coefficients))
+        revary = Deferred(variance, affordable_corrections(marginal.jackknife_affordable))
+        return {
+            "_variance": revary(self.small_sample),
+            "_revary": revary,
+            "_nuisances": Nuisances(trial.table, {}, fitted),
+            "_notes": tuple(notes.texts),
+            "_wedge": Wedge.of(trial),
+            "_method": {"Model": text},
+            "_coefficients": Deferred(
+                lambda name: _coefficients(trial, marginal, revary(name).correction), revary.keys
+            ),
+            "_model_based": Deferred(
+                lambda _: model_based(marginal.effects, fit.information(), marginal.jacobian), ("",)
+            ),
+            "seed": self.seed,
+            "scale": self.scale,
+            "correlation": (correlation,),
+        }
+
+
+def _coefficients(trial: Trial, marginal: Marginal, correction: str) -> pd.DataFrame:
+    model = marginal.fit.model
+    original = np.eye(model.size)  # undoes the standardising of the covariates
+    original[model.slopes, model.slopes] /= model.spread
+    original[: model.effects.start, model.slopes] = -model.centre / model.spread
+    robust = sandwich(marginal.coefficient_equation(), correction).contrast(original)
+    assumed = model_based(robust.estimate, marginal.fit.information(), original)
+    periods = [f"{trial.period.name}={text}" for text in trial.period.texts(np.arange(len(trial.period)))]
+    effects = [trial.treatment_name + ("" if n == "effect" else f", {n}") for n in trial.effect_names()]
+    columns = {"term": [*periods, *effects, *trial.covariates.names], "estimate": robust.estimate}
+    return pd.DataFrame(columns | {"std_error": robust.std_error, "model_std_error": assumed.std_error})
