@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from functools import cache, partial
+from functools import lru_cache, partial
 from typing import TypeVar
 
 from joblib import Parallel, delayed, parallel_config
@@ -44,13 +44,15 @@ def track(items: Iterable[Item], total: int, label: str, progress: bool | str) -
     return tqdm(items, total=total, desc=label, leave=False, delay=0.5 if progress == "auto" else 0)
 
 
-# Finding the libraries takes as long as a small fit, and NumPy's and SciPy's are loaded before any analysis.
-_controller = cache(ThreadpoolController)
-
-
 def one_thread() -> AbstractContextManager:
-    """One BLAS thread for the estimating equations, whose matrices are too small to gain from more."""
-    return _controller().limit(limits=1)
+    """One BLAS and OpenMP thread. Our matrices are too small to gain from more, which would also reorder sums."""
+    return _controller(len(sys.modules)).limit(limits=1)
+
+
+@lru_cache(maxsize=1)
+def _controller(modules: int) -> ThreadpoolController:
+    """Finding the libraries takes as long as a small fit, so it is done again only after a further import."""
+    return ThreadpoolController()
 
 
 def tracker(label: str, progress: bool | str) -> Callable[[Sequence[Item]], Iterable[Item]]:

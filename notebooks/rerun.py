@@ -8,9 +8,9 @@ import nbformat
 from nbclient import NotebookClient
 
 
-def execute(notebook):
+def execute(notebook, kernel=None):
     """Progress bars, and the temporary file names in warnings, are left out of the outputs."""
-    NotebookClient(notebook, timeout=3600, kernel_name="python3", record_timing=False).execute()
+    NotebookClient(notebook, timeout=3600, km=kernel, kernel_name="python3", record_timing=False).execute()
     for cell in notebook.cells:
         for output in (own for own in cell.get("outputs", ()) if own.get("name") == "stderr"):
             output.text = "".join(re.findall(r"BayesnuisWarning: .*\n", output.text))

@@ -14,6 +14,7 @@ import psutil
 import pytest
 from typer.testing import CliRunner
 
+import bayesnuis as bn
 from bayesnuis.cli import app
 from tests.analyses import EXAMPLES
 from tests.wedge.trials import analyse, make_trial
@@ -60,19 +61,25 @@ def test_working_models_from_the_command_line(tmp_path, analysis):
     assert (done.exit_code, "exchangeable" in done.stdout) == (0, True)
 
 
+NUISANCE = """folds = 2
+[nuisance]
+model = "bayes"
+formula = "age"
+priors.cluster = {dist = "Exponential", lam = 2}
+"""
+
+
 def test_nuts_and_pymc_priors_from_a_plan_are_quiet(tmp_path):
-    settings = """[nuisance]
-        model = "bayes"
-        sampler = "nuts"
-        formula = "age"
-        priors.cluster = {dist = "Exponential", lam = 2}"""
-    done = run_installed(tmp_path, "run", write(tmp_path, f"{PLAN}folds = 2\n{settings}"), "--format", "json")
+    done = run_installed(tmp_path, "run", write(tmp_path, PLAN + NUISANCE + 'sampler = "nuts"'), "--out", tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
-    nuisance = {"sampler": "nuts", "formula": "age", "priors": {"cluster": {"dist": "Exponential", "lam": 2}}}
-    assert (
-        json.loads(done.stdout)["estimates"][0]["estimate"]
-        == analyse(tmp_path / "trial.csv", nuisance=nuisance, folds=2).tidy()["estimate"][0]
-    )
+    assert bn.load(tmp_path / "result.bayesnuis").diagnostics()["sampler"].tolist() == ["nuts"] * 2
+
+
+def test_a_plans_nuisance_is_the_same_as_in_python(tmp_path):
+    done = run("run", write(tmp_path, PLAN + NUISANCE), "--format", "json")
+    nuisance = bn.Bayes(formula="age", priors={"cluster": {"dist": "Exponential", "lam": 2}})
+    expected = analyse(tmp_path / "trial.csv", nuisance=nuisance, folds=2).tidy()["estimate"][0]
+    assert json.loads(done.stdout)["estimates"][0]["estimate"] == expected
 
 
 def test_csv_is_tidy_and_warnings_stay_out_of_it(tmp_path):

@@ -10,7 +10,7 @@ import pytest
 
 from bayesnuis.methods import ANALYSES
 from estimators.core import sandwich
-from tests.analyses import CROSS_FITTED, EXAMPLES, FOLDERS
+from tests.analyses import FOLDERS, bayesian
 
 ROOT = Path(__file__).resolve().parents[1]
 # From the top down.
@@ -100,14 +100,9 @@ def test_only_the_core_makes_or_alters_a_covariance_or_a_df():
 
 @pytest.mark.parametrize("name", ANALYSES)
 def test_every_default_standard_error_comes_from_the_one_sandwich(name, monkeypatch):
-    def errors():
-        example = EXAMPLES[name]
-        fit = example.bayesian() if name in CROSS_FITTED else example.run()
-        return fit.tidy()["std_error"].to_numpy()
-
-    before, make = errors(), sandwich.Inference
+    before, make = bayesian(name).tidy()["std_error"].to_numpy(), sandwich.Inference
     monkeypatch.setattr(sandwich, "Inference", lambda estimate, influence, df: make(estimate, 3 * influence, df))
-    assert errors() == pytest.approx(3 * before)
+    assert bayesian.__wrapped__(name).tidy()["std_error"].to_numpy() == pytest.approx(3 * before)
 
 
 def test_no_file_is_long_and_no_conditional_expression_holds_another():

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from bayesnuis.errors import BayesnuisError, FitError, show
 from bayesnuis.nuisance.interface import Fit, Learner
 from bayesnuis.tables.folds import Folds
-from bayesnuis.work import spread
+from bayesnuis.work import one_thread, spread
 
 POOR_FIT = -0.1  # held-out R-squared
 _REMEDY = "Check the covariates, or choose a simpler model."
@@ -67,7 +66,7 @@ def failing_as(where: str) -> Iterator[None]:
 def _fit_and_predict(learner: Learner, folds: Folds, repeat: int, fold: int, seed: int) -> tuple[Fit, np.ndarray]:
     where = f"The {learner.task.role} model failed in fold {show(folds.labels[fold])}"
     # Threads would change the order of sums, and with it the last digits of every draw.
-    with failing_as(where), threadpool_limits(limits=1):
+    with failing_as(where), one_thread():
         fit = learner.fit(folds.training(repeat, fold), np.random.default_rng([seed, 1, repeat, fold]))
         values = learner.predict(fit, folds.held_out(repeat, fold))
     if not np.isfinite(values).all():

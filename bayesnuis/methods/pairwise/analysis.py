@@ -3,9 +3,11 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
+
 from bayesnuis.errors import DataError, is_number, listing, show, whole_number
 from bayesnuis.methods.pairwise import checks
-from bayesnuis.methods.pairwise.equations import Comparisons
+from bayesnuis.methods.pairwise.equations import Comparisons, Observed, pim_equation
 from bayesnuis.methods.pairwise.facts import breakdown_table, describe_adjustment, design_facts
 from bayesnuis.methods.pairwise.predictions import predict_scores
 from bayesnuis.methods.pairwise.result import PairwiseResult
@@ -17,7 +19,7 @@ from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.work import one_thread
-from estimators.pairwise.estimate import Touching
+from estimators.pairwise.contrast import Difference
 
 
 @refittable
@@ -107,19 +109,25 @@ def pairwise(
     checks.warn_of_design(trial, choice, notes)
 
     fitted = None
-    predicted: Sequence[Touching | None] = [None] * len(groups)
     with one_thread():
+        seen = [Observed.of(trial, group) for group in groups]
         if choice.learned:
             fitted, predicted = predict_scores(trial, choice, groups, options, notes)
-        comparisons = Comparisons.of(trial, groups, predicted, choice, options, notes)
+            equations = [own.equation(predictions) for own, predictions in zip(seen, predicted, strict=True)]
+        elif choice.name == "pim":
+            equations = [pim_equation(trial, own, options, notes) for own in seen]
+        else:
+            equations = [own.equation() for own in seen]
 
+    by_level = np.mean([own.by_level for own in seen], axis=0)
+    comparisons = Comparisons(groups, equations, by_level, isinstance(trial.contrast.node, Difference))
     adjustment = describe_adjustment(trial, choice, fitted, options)
     return PairwiseResult(
         _variance=comparisons.variance(small_sample),
         _revary=Deferred(comparisons.variance, checks.PAIR_CORRECTIONS),
         _nuisances=Nuisances(trial.table, {"outcome": fitted} if fitted else {}),
         _notes=tuple(notes.texts),
-        _breakdown=None if comparisons.difference else breakdown_table(trial, comparisons.by_level),
+        _breakdown=None if comparisons.difference else breakdown_table(trial, by_level),
         _names=(trial.treatment_name, listing(dict.fromkeys(trial.contrast.level_names), quote=False)),
         _facts=design_facts(trial, len(groups), choice) | {"Adjustment": adjustment},
         seed=options.seed,

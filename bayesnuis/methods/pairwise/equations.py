@@ -9,13 +9,11 @@ from bayesnuis.errors import DataError, FitError, counted
 from bayesnuis.methods.pairwise import checks
 from bayesnuis.methods.pairwise.table import ParallelTrial
 from bayesnuis.notes import Notes
-from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.options import Options
 from bayesnuis.results.variance import Variance
 from bayesnuis.work import one_thread, tracker
 from estimators.core.inference import mean_of_independent
 from estimators.core.sandwich import Equation, sandwich
-from estimators.pairwise.contrast import Difference
 from estimators.pairwise.estimate import Arms, Touching, effects, fixed_equation, observed
 from estimators.pairwise.pim import SeparationError, fit_pim, usable_columns
 
@@ -24,9 +22,26 @@ _SEPARATION = (
 )
 
 
-def _pim(
-    trial: ParallelTrial, arms: Arms, rows: np.ndarray, scores: np.ndarray, options: Options, notes: Notes
-) -> Equation:
+@dataclass(frozen=True)
+class Observed:
+    """One subsample: its clusters, its rows, what touches each cluster of the scores seen, and their means by level."""
+
+    arms: Arms
+    rows: np.ndarray
+    scores: np.ndarray
+    by_level: np.ndarray
+
+    @classmethod
+    def of(cls, trial: ParallelTrial, group: np.ndarray) -> "Observed":
+        arms, rows = trial.arms.take(group), np.isin(trial.cluster.codes, group)
+        return cls(arms, rows, *observed(trial.contrast.node, trial.values[:, None, rows], arms))
+
+    def equation(self, predicted: Touching | None = None) -> Equation:
+        return fixed_equation(self.scores, predicted, self.arms)
+
+
+def pim_equation(trial: ParallelTrial, seen: Observed, options: Options, notes: Notes) -> Equation:
+    arms, rows, scores = seen.arms, seen.rows, seen.scores
     features, clusters = usable_columns(trial.covariates.matrix[rows], arms), len(arms.sizes)
     shared = int((features == features[arms.starts].repeat(arms.sizes, axis=0)).all(axis=0).sum())
     crowded = (
@@ -63,27 +78,6 @@ class Comparisons:
     equations: Sequence[Equation]
     by_level: np.ndarray
     difference: bool
-
-    @classmethod
-    def of(
-        cls,
-        trial: ParallelTrial,
-        groups: Sequence[np.ndarray],
-        predicted: Sequence[Touching | None],
-        choice: Choice,
-        options: Options,
-        notes: Notes,
-    ) -> "Comparisons":
-        node, equations, shares = trial.contrast.node, [], []
-        for group, predictions in zip(groups, predicted, strict=True):
-            arms, rows = trial.arms.take(group), np.isin(trial.cluster.codes, group)
-            scores, by_level = observed(node, trial.values[:, None, rows], arms)
-            shares.append(by_level)
-            if choice.name == "pim":
-                equations.append(_pim(trial, arms, rows, scores, options, notes))
-            else:
-                equations.append(fixed_equation(scores, predictions, arms))
-        return cls(groups, equations, np.mean(shares, axis=0), isinstance(node, Difference))
 
     def variance(self, name: str) -> Variance:
         correction = checks.settle_correction(name, self.groups)

@@ -91,15 +91,16 @@ def test_model_and_posterior_work_together_in_pymc_and_arviz(family):
     assert np.corrcoef(predicted.mean(("chain", "draw")), observed)[0, 1] > 0.6
 
 
-@pytest.fixture(scope="module")
-def cohort_fits():
+def cohort_fits(**models):
+    """By each sampler, and fold 0's held-out rows. The `models` replace Bayesian ones that a test does not read."""
     data = make_cohort(150, ties=True).assign(fold=lambda d: (d.bari > 40).astype(int))
-    fits = [policies(data, nuisance=bn.Bayes(sampler=s), censoring="cox", folds="fold") for s in ("auto", "nuts")]
-    return fits, np.flatnonzero(fits[0]._nuisances.fitted["survival"].folds.of_rows[0] == 0)
+    settings = {"censoring": "cox", "folds": "fold"} | models
+    fits = [policies(data, nuisance=bn.Bayes(sampler=sampler), **settings) for sampler in ("auto", "nuts")]
+    return fits, fits[0]._nuisances.fitted["survival"].folds.held_out(0, 0)
 
 
-def test_propensities_are_within_two_percent_of_an_sd(cohort_fits):
-    fits, held = cohort_fits
+def test_propensities_are_within_two_percent_of_an_sd():
+    fits, held = cohort_fits(survival="kaplan_meier")
     trace = sample(fits[0].model("propensity"), 1000)
     learner, fit, train = fits[0]._nuisances.find("propensity", 0, 0)
     (part,) = learner._bayes.parts(fit.state[0], train)
@@ -114,9 +115,20 @@ def test_propensities_are_within_two_percent_of_an_sd(cohort_fits):
         assert_same_means(result.posterior("propensity"), trace)
 
 
+def test_both_samplers_give_the_same_risks():
+    data = make_cohort(150, ties=True)
+    settings = {"propensity": 0.5, "censoring": "kaplan_meier", "folds": 1}
+    fits = [
+        policies(data, survival=bn.Bayes(sampler=s, formula="age", draws=300), **settings) for s in ("auto", "nuts")
+    ]
+    assert [fit.diagnostics()["sampler"][0] for fit in fits] == ["importance", "nuts"]
+    gap = fits[0].predictions["prediction"] - fits[1].predictions["prediction"]
+    assert np.sqrt(np.mean(gap**2)) < 0.02 * data.ill.std()
+
+
 @pytest.mark.slow
-def test_risks_are_within_two_percent_of_an_sd(cohort_fits):
-    fits, held = cohort_fits
+def test_risks_are_within_two_percent_of_an_sd():
+    fits, held = cohort_fits(propensity=0.5)
     trace = sample(fits[0].model("survival"), 1000)
     learner, fit, train = fits[0]._nuisances.find("survival", 0, 0)
     parts, total = learner.parts(fit, train), 0
