@@ -15,6 +15,7 @@ from bayesnuis.nuisance.sampling.trace import FromParts, SampledPart
 from estimators.core.folds import balanced_folds
 
 _STACKING_FOLDS = 3
+_TREES = 100
 
 
 class EnsembleLearner(FromParts):
@@ -57,8 +58,8 @@ def trees(rows: int, leaf: int = 5) -> list[Any]:
 
     share = None if rows <= 50_000 else 50_000 / rows
     return [
-        HistGradientBoostingRegressor(max_leaf_nodes=15, early_stopping=False),
-        RandomForestRegressor(100, min_samples_leaf=leaf, max_features=0.5, max_samples=share),
+        HistGradientBoostingRegressor(max_iter=_TREES, max_leaf_nodes=15, early_stopping=False),
+        RandomForestRegressor(_TREES, min_samples_leaf=leaf, max_features=0.5, max_samples=share),
     ]
 
 

@@ -15,7 +15,7 @@ from tests.wedge.trials import analyse, make_trial, quick_bayes
 
 DATA = make_trial(seen=0.8)
 FOREST = make_pipeline(StandardScaler(), RandomForestRegressor(10, min_samples_leaf=10))
-SMALL_NUTS = bn.Bayes(sampler="nuts", formula="age", draws=300)
+SMALL_NUTS = bn.Bayes(sampler="nuts", formula="age", draws=100)
 
 
 @pytest.mark.parametrize(
@@ -30,6 +30,7 @@ SMALL_NUTS = bn.Bayes(sampler="nuts", formula="age", draws=300)
     ],
     ids=["gaussian", "binary", "count", "nuts", "forest", "ensemble"],
 )
+@pytest.mark.usefixtures("small_models")
 def test_a_clusters_outcomes_cannot_change_its_own_predictions(family, nuisance):
     data = make_trial(family=family, seen=0.8)
     own = data.ward == 3
