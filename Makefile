@@ -11,7 +11,7 @@ OTHER_PYTHON ?= python3.12
 OTHER_PINS := 'pymc>=6' 'arviz>=1' 'pandas>=3'
 endif
 
-.PHONY: demo test test-slow lint test-other-stack wheel-check notebooks validate bench
+.PHONY: demo test test-slow lint test-other-stack test-floors fuzz wheel-check notebooks validate bench
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesnuis demo
@@ -30,6 +30,12 @@ lint: $(VENV)/.installed-dev
 test-other-stack:
 	$(MAKE) test PYTHON=$(OTHER_PYTHON) VENV=$(VENV)-other PINS="$(OTHER_PINS)"
 
+test-floors:
+	$(MAKE) test VENV=$(VENV)-floors PINS="$$($(PYTHON) .ci/floors.py | xargs)"
+
+fuzz: $(VENV)/.installed-dev
+	FUZZ_EXAMPLES=$(or $(EXAMPLES),10000) $(BIN)/pytest -n 2 tests/test_fuzz.py
+
 wheel-check: $(VENV)/.installed
 	$(BIN)/python .ci/check_wheel.py
 
@@ -40,7 +46,7 @@ validate: $(VENV)/.installed
 	$(BIN)/python benchmarks/validate.py $(ONLY)
 
 bench: $(VENV)/.installed-dev
-	for name in $(or $(ONLY),import scaling interference pairwise lago working_models stepped_wedge); do \
+	for name in $(or $(ONLY),import reading scaling interference pairwise lago working_models stepped_wedge); do \
 		OMP_NUM_THREADS=1 $(BIN)/python benchmarks/$${name}_speed.py || exit; done
 
 $(BIN)/python:

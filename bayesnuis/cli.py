@@ -21,6 +21,7 @@ from bayesnuis.plans import read_plan
 from bayesnuis.results.export import to_csv, to_json
 from bayesnuis.results.report import Advice
 from bayesnuis.results.result import Result
+from bayesnuis.storage.files import is_same_file, replace_together
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -56,12 +57,13 @@ def run(
         Path | None, typer.Option(help="A folder for the estimates, summary, report and saved result.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace files already in that folder.")] = False,
+    trust_plan: Annotated[bool, typer.Option("--trust-plan", help="Let its formulas run any Python code.")] = False,
 ) -> None:
     """Run the analysis that a plan describes."""
     with _reporting():
-        steps = read_plan(plan, data)
+        steps = read_plan(plan, data, trust_plan)
         if out is not None:
-            _check_folder(out, force)
+            _check_folder(out, force, inputs=[plan, steps.arguments["data"]["path"]])
         result = steps.analysis.function(**steps.arguments)
         advice = steps.analysis.advise(result, steps.advice)
         texts = {
@@ -96,7 +98,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a label the terminal cannot encode is no reason to fail
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that workers and half-written files are cleared
+    for number in (getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)):
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, signal.default_int_handler)  # so that workers and half-written files are cleared
     app(prog_name="bayesnuis")
 
 
@@ -118,16 +122,23 @@ def _reporting() -> Iterator[None]:
             raise typer.Exit(2 if isinstance(error, DataError) else 1) from None
 
 
-def _check_folder(folder: Path, force: bool) -> None:
+def _check_folder(folder: Path, force: bool, inputs: list[object]) -> None:
     if next(place for place in (folder.absolute(), *folder.absolute().parents) if place.exists()).is_file():
         raise DataError(f"--out {show(str(folder))} is a file, or lies under one. Name a folder.")
-    for name in _FILES:
-        if (folder / name).exists() and not force:
-            raise DataError(f"{show(str(folder / name))} already exists. Choose another --out, or pass --force.")
+    for target in (folder / name for name in _FILES):
+        if any(isinstance(own, Path) and is_same_file(target, own.expanduser()) for own in inputs):
+            raise DataError(
+                f"{show(str(target))} is an input of this run, and would be replaced. Choose another --out."
+            )
+        if target.is_dir():
+            raise DataError(f"{show(str(target))} is a folder, and cannot be replaced. Choose another --out.")
+    for target in (folder / name for name in _FILES):
+        if target.exists() and not force:
+            raise DataError(f"{show(str(target))} already exists. Choose another --out, or pass --force.")
 
 
 def _write_folder(folder: Path, result: Result, texts: dict[Format, str], advice: Advice | None) -> None:
-    """Write everything aside first, so that an interruption leaves no half-written file."""
+    """Write everything aside first, so that an interruption leaves the old files as they were."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as aside:
@@ -135,7 +146,6 @@ def _write_folder(folder: Path, result: Result, texts: dict[Format, str], advice
             for name, text in zip(_FILES, pages, strict=False):
                 Path(aside, name).write_text(text, encoding="utf-8")
             result.save(Path(aside, _FILES[-1]))
-            for name in _FILES:
-                Path(aside, name).replace(folder / name)
+            replace_together(Path(aside), folder)
     except OSError as error:
         raise DataError(f"--out {show(str(folder))} cannot be written ({error.strerror}). Choose another.") from error

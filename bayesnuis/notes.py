@@ -22,10 +22,13 @@ class Notes:
         if text not in self.texts:
             self.texts.append(text)
 
-    def warn(self, text: str) -> None:
-        """Record something that calls for a decision, and raise it as a warning at the user's own line."""
-        if text not in self.texts:
-            self.texts.append(text)
+    def warn(self, text: str, kept: str | None = None) -> None:
+        """Record something that calls for a decision, and raise it as a warning at the user's own line.
+
+        Notes go into reports and saved files. If the text quotes someone's values, ``kept`` is recorded in its place.
+        """
+        if (kept or text) not in self.texts:
+            self.texts.append(kept or text)
             frame, level = inspect.currentframe(), 1
             while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
                 frame, level = frame.f_back, level + 1

@@ -10,6 +10,7 @@ from typing import Any
 
 from bayesnuis.errors import DataError, choose, listing, show, suggestion
 from bayesnuis.methods import ANALYSES, Analysis
+from bayesnuis.nuisance.model.formula_code import code_in
 from bayesnuis.tables.files.unpacking import decode
 
 _PATH = re.compile(r'\b(?:data|path)[ \t]*=[ \t]*"[^"\n]*"')
@@ -25,8 +26,8 @@ class Plan:
     advice: dict[str, Any] | None
 
 
-def read_plan(path: Path, data: Path | None = None) -> Plan:
-    """The plan's ``data`` is relative to the plan, unless overridden."""
+def read_plan(path: Path, data: Path | None = None, trusted: bool = False) -> Plan:
+    """The plan's ``data`` is relative to the plan, unless overridden. Only a ``trusted`` plan may hold code."""
     where = f"The plan {show(str(path))}"
     try:
         plan = _parse(decode(path.read_bytes(), None, where)[0])
@@ -42,7 +43,26 @@ def read_plan(path: Path, data: Path | None = None) -> Plan:
     if data is not None or "data" in plan:
         plan["data"] = _source(plan.get("data"), path.parent, data)
     _check_keys(where, plan, analysis.function)
+    if not trusted:
+        _refuse_code(where, plan)
     return Plan(analysis, plan, advice)
+
+
+def _refuse_code(where: str, plan: dict[str, Any]) -> None:
+    covariates = plan.get("covariates")
+    columns = [*(covariates if isinstance(covariates, list) else [covariates]), plan.get("period")]
+    pending: list[tuple[str, object]] = list(plan.items())
+    while pending:
+        key, value = pending.pop()
+        if isinstance(value, dict):
+            pending += value.items()
+        elif isinstance(value, list):
+            pending += [(key, own) for own in value]
+        elif key == "formula" and isinstance(value, str) and (code := code_in(value, columns)):
+            raise DataError(
+                f"{where} has a formula that would run {show(code)} as Python code. A plan may use columns, "
+                "arithmetic, formulaic's transforms and NumPy's elementwise maths. If you trust it, pass --trust-plan."
+            )
 
 
 def _take_advice(where: str, plan: dict[str, Any], analysis: Analysis) -> dict[str, Any] | None:

@@ -1,6 +1,7 @@
 """Spreading tasks over workers, and progress bars for people who are watching."""
 
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -12,6 +13,9 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 
+# Warning filters, logging and NumPy's global generator belong to the whole process, so threads take turns at tasks.
+_TURN = threading.RLock()
+
 
 def spread(tasks: Sequence[Callable[[], Item]], n_jobs: int, label: str, progress: bool | str) -> Iterator[Item]:
     """Each task's result, in order, from whichever joblib backend is in force."""
@@ -21,14 +25,14 @@ def spread(tasks: Sequence[Callable[[], Item]], n_jobs: int, label: str, progres
     try:
         yield from track(results, len(tasks), label, progress)
     finally:
-        with warnings.catch_warnings():
+        with _TURN, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about the tasks that an interruption cancels
             results.close()
 
 
 def _alone(task: Callable[[], Item]) -> Item:
     """The workers are already busy, so a task's own loops stay on its worker."""
-    with parallel_config(backend="sequential"):
+    with _TURN, parallel_config(backend="sequential"):
         return task()
 
 
@@ -37,7 +41,7 @@ def track(items: Iterable[Item], total: int, label: str, progress: bool | str) -
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if progress is False or (progress == "auto" and not watched):
         return items
-    with warnings.catch_warnings():
+    with _TURN, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, which is fine
         from tqdm.auto import tqdm
 

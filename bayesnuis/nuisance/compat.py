@@ -1,12 +1,17 @@
 """Quiet, lazy imports of PyMC's stack, and all that differs between ArviZ 0.x and 1.x."""
 
+import atexit
 import importlib
 import logging
 import os
+import shutil
+import sys
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +23,7 @@ def quiet() -> Iterator[None]:
     disabled = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), np.errstate():  # lifelines calls np.seterr
             warnings.simplefilter("ignore")
             yield
     finally:
@@ -27,6 +32,8 @@ def quiet() -> Iterator[None]:
 
 def load(module: str) -> Any:
     """Import PyMC, nutpie or ArviZ without their greetings."""
+    if "pytensor" not in sys.modules:
+        _find_room_to_compile()
     with quiet():
         try:
             importlib.import_module("arviz")
@@ -35,6 +42,21 @@ def load(module: str) -> Any:
             with _own_cache():
                 importlib.import_module("arviz")
         return importlib.import_module(module)
+
+
+@cache
+def _find_room_to_compile() -> None:
+    """PyTensor compiles in the home folder unless told otherwise. If that cannot be written, it gets a passing one."""
+    flags, home = os.environ.get("PYTENSOR_FLAGS", ""), Path(os.path.expanduser("~"))
+    if "compiledir" in flags or "PYTENSORRC" in os.environ or os.path.exists(home / ".pytensorrc") or os.name == "nt":
+        return
+    try:
+        (home / ".pytensor").mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=home / ".pytensor").close()
+    except OSError:
+        folder = tempfile.mkdtemp(prefix="bayesnuis-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={folder}".lstrip(",")
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from bayesnuis.errors import BayesnuisError, FitError, show
+from bayesnuis.nuisance.guards import seeded_globals
 from bayesnuis.nuisance.interface import Fit, Learner
 from bayesnuis.tables.folds import Folds
 from bayesnuis.work import one_thread, spread
@@ -66,7 +67,7 @@ def failing_as(where: str) -> Iterator[None]:
 def _fit_and_predict(learner: Learner, folds: Folds, repeat: int, fold: int, seed: int) -> tuple[Fit, np.ndarray]:
     where = f"The {learner.task.role} model failed in fold {show(folds.labels[fold])}"
     # Threads would change the order of sums, and with it the last digits of every draw.
-    with failing_as(where), one_thread():
+    with failing_as(where), one_thread(), seeded_globals([seed, 2, repeat, fold]):
         fit = learner.fit(folds.training(repeat, fold), np.random.default_rng([seed, 1, repeat, fold]))
         values = learner.predict(fit, folds.held_out(repeat, fold))
     if not np.isfinite(values).all():

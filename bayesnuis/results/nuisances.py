@@ -11,9 +11,11 @@ from bayesnuis.errors import DataError, choose, listing, show, whole_number
 from bayesnuis.nuisance.crossfit import POOR_FIT, CrossFit
 from bayesnuis.nuisance.interface import Draws, Fit, Learner
 from bayesnuis.results.checks import Panel, panels
+from bayesnuis.results.privacy import Redaction
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.storage.records import register_record, stored
 from bayesnuis.tables.columns import find_label
+from bayesnuis.tables.files.options import Findings
 from bayesnuis.tables.table import Table
 
 _MEASURES = ["sampler", "r_hat", "ess", "ess_tail", "divergences", "pareto_k"]
@@ -40,6 +42,10 @@ class Nuisances:
     fitted: Mapping[str, CrossFit]
     in_sample: np.ndarray | float = np.nan
     gain: Deferred[float] | None = None
+
+    @property
+    def analysed(self) -> Table | None:
+        return self.table
 
     def find(self, nuisance: str | None, fold: object, repeat: int) -> tuple[Learner, Fit, np.ndarray]:
         """One fit with its learner and training rows."""
@@ -95,15 +101,17 @@ class Nuisances:
 
     def panels(self) -> list[list[Panel]]:
         """A row of them for each nuisance."""
-        return _require([panels(fitted) for fitted in self.fitted.values()])
+        return _require([panels(fitted, Redaction.of(self.table)) for fitted in self.fitted.values()])
 
     def saved(self, rows: bool, posteriors: bool) -> "SavedNuisances":
         labels, repeats = self._splits
+        redaction = Redaction.of(self.table)
 
         def draws(key: str) -> Draws:
             name, repeat, place = key.split("/")
             found = self.posterior(name, labels[int(place)], int(repeat))
-            return found if rows else _without_people(found, {len(self.find(name, labels[int(place)], int(repeat))[2])})
+            trained = len(self.find(name, labels[int(place)], int(repeat))[2])
+            return found if rows else redaction.draws(_without_people(found, {trained}))
 
         keys = [
             f"{name}/{repeat}/{place}" for name in self.fitted for repeat, place in np.ndindex(repeats, len(labels))
@@ -132,6 +140,13 @@ class SavedNuisances:
     checks: list[list[Panel]]
     draws: Deferred[Draws] | None
     rows: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    @property
+    def analysed(self) -> Table | None:
+        """If it was saved with rows. The columns' roles are not kept, so any may be a covariate."""
+        if (data := self.rows.get("data")) is None:
+            return None
+        return Table(data, data.index, np.arange(len(data)), dict.fromkeys(data, "covariates"), {}, Findings())
 
     def model(self, *_: object) -> NoReturn:
         raise DataError(
@@ -163,9 +178,9 @@ class SavedNuisances:
     def saved(self, rows: bool, posteriors: bool) -> "SavedNuisances":
         draws = self.draws if posteriors else None
         if draws is not None and not rows:
-            draws = Deferred(
-                None, (), {key: _without_people(own, set()) for key, own in draws.known.items()}, draws.refused
-            )
+            redaction = Redaction.of(self.analysed)
+            known = {key: redaction.draws(_without_people(own, set())) for key, own in draws.known.items()}
+            draws = Deferred(None, (), known, draws.refused)
         kept = {name: self._rows(name) for name in ("data", "predictions") if rows}
         return SavedNuisances(self.names, self.folds, self.repeats, self.table, self.checks, draws, kept)
 

@@ -11,8 +11,8 @@ from bayesnuis.errors import BayesnuisError
 from bayesnuis.results.nuisances import variance_ratio
 from bayesnuis.results.sensitivity import Refit
 from bayesnuis.storage.deferred import Deferred
+from bayesnuis.tables.cleaning import IDENTIFIERS
 from bayesnuis.tables.reading import as_frame
-from bayesnuis.tables.table import IDENTIFIERS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -15,6 +15,7 @@ from bayesnuis.notes import Notes, quietly
 from bayesnuis.nuisance.sampling.predictive import add_groups
 from bayesnuis.results.nuisances import Nuisances, SavedNuisances
 from bayesnuis.results.numbers import number_columns, read_level, with_term
+from bayesnuis.results.privacy import Redaction
 from bayesnuis.results.report import Advice, Report
 from bayesnuis.results.sensitivity import SCALES, Refit, Sensitivity, over_priors, over_splits
 from bayesnuis.results.summary import Summary
@@ -163,7 +164,9 @@ class Result(ABC):
 
     def report(self, path: str | PathLike, *, sensitivity: Sensitivity | None = None) -> Path:
         """Write one self-contained HTML page, with the result of `prior_sensitivity` if that is given."""
-        return write_whole(path, lambda aside: aside.write_text(self._page(sensitivity), encoding="utf-8"))
+        return write_whole(
+            path, lambda aside: aside.write_text(self._page(sensitivity), encoding="utf-8"), self._source_file()
+        )
 
     def save(self, path: str | PathLike, *, rows: bool = False, posteriors: bool = True) -> Path:
         """Write one file that `bayesnuis.load` restores. It holds no pickle.
@@ -179,7 +182,9 @@ class Result(ABC):
             if not isinstance(flag, bool | np.bool_):
                 raise DataError(f"{name}={show(flag)} is not available. Choose from True, False.")
         with quietly():
-            return write_whole(path, lambda aside: write_record(self._to_save(rows, posteriors), aside))
+            return write_whole(
+                path, lambda aside: write_record(self._to_save(rows, posteriors), aside), self._source_file()
+            )
 
     @abstractmethod
     def plot(self) -> "Figure": ...
@@ -205,7 +210,20 @@ class Result(ABC):
 
     def _to_save(self, rows: bool, posteriors: bool) -> Self:
         nuisances = self._nuisances.saved(rows, posteriors)
-        return replace(self, _nuisances=nuisances, _refit=None, _versions=self._versions or versions())
+        kept = self if rows else self._impersonal()
+        return replace(kept, _nuisances=nuisances, _refit=None, _versions=self._versions or versions())
+
+    def _impersonal(self) -> Self:
+        """Without any single person's values in its own fields, to be sent to someone else."""
+        redact = Redaction.of(self._nuisances.analysed).text
+        changes: dict[str, Any] = {"_notes": tuple(map(redact, self._notes))}
+        if facts := getattr(self, "_facts", None):
+            changes["_facts"] = {heading: redact(text) for heading, text in facts.items()}
+        return replace(self, **changes)
+
+    def _source_file(self) -> str:
+        table = self._nuisances.analysed
+        return "" if table is None else table.findings.source
 
     def _reopened(self) -> Self:
         """A loaded result, with anything that its record leaves to be worked out again."""
@@ -215,11 +233,12 @@ class Result(ABC):
         if sensitivity is not None and not isinstance(sensitivity, Sensitivity):
             raise DataError(f"sensitivity is a {type(sensitivity).__name__}. Pass the result of prior_sensitivity().")
         with quietly():
-            summary, diagnostics = self._summary(0.95), self.diagnostics()
+            shown = self._impersonal()
+            summary, diagnostics = shown._summary(0.95), self.diagnostics()
             report = Report(
                 summary=summary,
                 estimates=summary.table if summary.whole_table is None else summary.whole_table,
-                figures=self._figures(),
+                figures=shown._figures(),
                 tables=self._tables(),
                 diagnostics=diagnostics,
                 checks=self.plot_diagnostics() if len(diagnostics) else None,

@@ -11,11 +11,16 @@ from pathlib import Path
 from bayesnuis.errors import DataError, show
 
 
-def write_whole(path: str | os.PathLike, write: Callable[[Path], object]) -> Path:
-    """Write beside the place and then move in, so that an interruption leaves whatever was there."""
+def write_whole(path: str | os.PathLike, write: Callable[[Path], object], source: str = "") -> Path:
+    """Write beside the place and then move in, so that an interruption leaves whatever was there.
+
+    ``source`` is the file that was analysed.
+    """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path is a {type(path).__name__}. Give the name of a file.")
     target = Path(path).expanduser()
+    if source and is_same_file(target, Path(source)):
+        raise DataError(f"path={show(str(target))} is the data that were analysed. Choose another.")
     try:
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".bayesnuis-") as folder:
             aside = Path(folder, "file")
@@ -26,6 +31,32 @@ def write_whole(path: str | os.PathLike, write: Callable[[Path], object]) -> Pat
     except OSError as error:
         raise DataError(f"path={show(str(target))} cannot be written ({error.strerror}). Choose another.") from error
     return target
+
+
+def replace_together(fresh: Path, folder: Path) -> None:
+    """Move the files of ``fresh`` into ``folder``: all of them or, if anything interrupts that, none."""
+    names, old = sorted(own.name for own in fresh.iterdir()), fresh / "old"
+    old.mkdir()
+    try:
+        for name in names:
+            if os.path.lexists(folder / name):
+                (folder / name).replace(old / name)
+            (fresh / name).replace(folder / name)
+    except BaseException:
+        for name in names:
+            if os.path.lexists(old / name):
+                (old / name).replace(folder / name)
+            elif not (fresh / name).exists():
+                (folder / name).unlink()
+        raise
+
+
+def is_same_file(first: Path, second: Path) -> bool:
+    """Through any links."""
+    try:
+        return first.samefile(second)
+    except (OSError, ValueError):
+        return False
 
 
 def versions() -> dict[str, str]:

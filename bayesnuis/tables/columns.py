@@ -6,9 +6,10 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, counted, listing, show
+from bayesnuis.errors import DataError, counted, is_number, listing, show
 from bayesnuis.tables.dates import read_dates
 from bayesnuis.tables.labels import distinct
+from bayesnuis.tables.rounding import RELATIVE, unrounded_number
 from bayesnuis.tables.spelling import as_boolean, as_booleans
 
 
@@ -62,7 +63,7 @@ def number_list(argument: str, given: object) -> np.ndarray:
         found = f"holds {show(odd[0])}" if odd else "is empty"
         raise DataError(f"{argument} {found}. Give a finite number, or a list of them.")
     # A grid from np.arange holds 0.30000000000000004, which nobody would look for.
-    return np.unique([float(f"{v:.15g}") if len(f"{v:.15g}") < 10 else float(v) for v in values]) + 0.0
+    return np.unique([unrounded_number(value) for value in values]) + 0.0
 
 
 def treatment_indicator(
@@ -99,6 +100,9 @@ def find_label(wanted: object, labels: list) -> int | None:
         return None
     if wanted in labels:
         return labels.index(wanted)
+    if is_number(wanted) and all(map(is_number, labels)) and labels:
+        gaps = np.abs(np.array(labels, dtype=float) - unrounded_number(float(wanted)))  # type: ignore[arg-type]
+        return int(gaps.argmin()) if gaps.min() <= RELATIVE * np.ptp(np.array(labels, dtype=float)) else None
     texts = [show(label).strip('"') for label in labels]
     text = show(wanted).strip('"')
     if text in texts:

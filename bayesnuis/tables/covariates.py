@@ -1,19 +1,25 @@
 """Covariates as numbers. Category levels are fixed from the whole table, so every fold has the same columns."""
 
+import re
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, listing, plain, show
+from bayesnuis.errors import DataError, listing, show
 from bayesnuis.notes import Notes
+from bayesnuis.tables.codes import declare_missing, means_no_answer
 from bayesnuis.tables.columns import numbers
-from bayesnuis.tables.labels import identify
+from bayesnuis.tables.labels import Labelled, identify
 from bayesnuis.tables.table import take_rows
 
 MAX_LEVELS = 100
 MAX_COLUMNS = 200
+_MEASUREMENT = re.compile(
+    r"(?P<bound>[<>~\u2264\u2265]?) ?[-+]?[.,]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)? ?(?P<unit>[^0-9]{0,12}[23]?)"
+)
 
 
 @dataclass(frozen=True)
@@ -71,10 +77,18 @@ class Covariates:
 
 def encode_covariates(frame: pd.DataFrame, names: Sequence[Hashable], notes: Notes) -> Covariates:
     """Numbers and booleans are taken as they are; text and categoricals become indicators."""
+    read = {name: _read(frame[name], notes) for name in names}
+    count = sum(len(own) - 1 if isinstance(own, Labelled) else int(np.ptp(own) > 0) for own in read.values())
+    if count > MAX_COLUMNS:
+        raise DataError(
+            f"The covariates make {count:,} columns once categories are expanded, and the limit is "
+            f"{MAX_COLUMNS}. Keep those that best predict the outcome."
+        )
+
     columns: dict[str, np.ndarray] = {}
     sources, originals = [], {}
     for name in names:
-        originals[str(name)], encoded = _encode(frame[name])
+        originals[str(name)], encoded = _expanded(str(name), read[name])
         varying = {label: values for label, values in encoded.items() if np.ptp(values) > 0}
         if not varying:
             notes.warn(f"The covariate {show(name)} is the same in every row analysed, and was left out.")
@@ -83,16 +97,12 @@ def encode_covariates(frame: pd.DataFrame, names: Sequence[Hashable], notes: Not
                 raise DataError(f"Two covariates both give a column named {show(label)}. Rename one of them.")
             columns[label] = values
             sources.append(str(name))
-    if len(columns) > MAX_COLUMNS:
-        raise DataError(
-            f"The covariates make {len(columns):,} columns once categories are expanded, and the limit is "
-            f"{MAX_COLUMNS}. Keep those that best predict the outcome."
-        )
     matrix = np.column_stack([np.empty((len(frame), 0)), *columns.values()])
     return Covariates(matrix, tuple(columns), tuple(sources), pd.DataFrame(originals, index=frame.index, copy=False))
 
 
-def _encode(column: pd.Series) -> tuple[pd.Series, dict[str, np.ndarray]]:
+def _read(column: pd.Series, notes: Notes) -> np.ndarray | Labelled:
+    """Its numbers, or its categories."""
     name, kind = str(column.name), pd.api.types.infer_dtype(column)
     if kind.startswith(("date", "time", "period")):
         raise DataError(
@@ -100,22 +110,51 @@ def _encode(column: pd.Series) -> tuple[pd.Series, dict[str, np.ndarray]]:
             "Convert it to a number, such as age in years."
         )
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "complex"):
-        values = numbers("covariates", column)
-        return pd.Series(values), {name: values}
-
+        return numbers("covariates", column)
     levels = identify("covariates", column)
-    numeric = np.isfinite(pd.to_numeric(pd.Series(levels.labels, dtype=object), errors="coerce").to_numpy(float))
-    if kind != "categorical" and numeric.sum() > 10 and numeric.mean() > 0.5:
-        odd = f", and also {listing(levels.labels[~numeric], most=3)}" if not numeric.all() else ""
-        raise DataError(
-            f"The covariate {show(name)} holds numbers stored as text ({listing(levels.labels[numeric], most=3)}"
-            f"{odd}). Convert it to numbers, or to a categorical if they are codes."
-        )
+    _check_for_numbers(levels, kind == "categorical", notes)
     if len(levels) > MAX_LEVELS:
         raise DataError(
             f"The covariate {show(name)} has {len(levels):,} categories ({listing(levels.labels, most=3)}), and "
             f"the limit is {MAX_LEVELS}. Pool rare ones, or leave it out if it is an identifier."
         )
-    texts = [plain(label) for label in levels.labels.tolist()]
-    indicators = {f"{name}={text}": (levels.codes == code).astype(float) for code, text in enumerate(texts) if code}
-    return pd.Series(pd.Categorical.from_codes(levels.codes, texts)), indicators
+    return levels
+
+
+def _check_for_numbers(levels: Labelled, declared: bool, notes: Notes) -> None:
+    """Refuse a measurement that a unit or a stray word has turned into categories, unless they are ``declared``."""
+    texts = levels.texts(np.arange(len(levels)))
+    matches = [_MEASUREMENT.fullmatch(text) for text in texts]
+    units = Counter(_form(match) for match in matches if match)
+    measured = [text for text, match in zip(texts, matches, strict=True) if match]
+    usual = units.most_common(1)[0][0] if units else ""
+    odd = [text for text, match in zip(texts, matches, strict=True) if not match or _form(match) != usual]
+    stray = [text for text in odd if means_no_answer(text)]
+
+    named = f"The covariate {show(levels.name)} holds numbers stored as text"
+    if units[usual] > 10 and len(measured) > len(texts) / 2 and (stray or not declared):
+        examples = listing([text for text in measured if text not in odd], most=3)
+        others = f", and also {listing([*stray, *(text for text in odd if text not in stray)], most=3)}" if odd else ""
+        missing = f" If {listing(stray)} means missing, {declare_missing(levels.name, stray)}." if stray else ""
+        raise DataError(
+            f"{named} ({examples}{others}). Convert it to numbers, with no units, or to a categorical if they are "
+            f"codes.{missing}"
+        )
+    if len(measured) > 2 and stray and len(stray) == len(odd) and not declared:
+        notes.warn(
+            f"{named} beside {listing(stray)}, so each is a category. If that means missing, "
+            f"{declare_missing(levels.name, stray)}."
+        )
+
+
+def _form(match: re.Match) -> str:
+    return match["bound"] + match["unit"].casefold()
+
+
+def _expanded(name: str, values: np.ndarray | Labelled) -> tuple[pd.Series, dict[str, np.ndarray]]:
+    """As a formula sees it, and as columns of the matrix."""
+    if isinstance(values, np.ndarray):
+        return pd.Series(values), {name: values}
+    texts = values.texts(np.arange(len(values)))
+    indicators = {f"{name}={text}": (values.codes == code).astype(float) for code, text in enumerate(texts) if code}
+    return pd.Series(pd.Categorical.from_codes(values.codes, texts)), indicators

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from bayesnuis.tables.calendar import full_year
+
 _MONTHS = (
     "january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november",
     "december",
@@ -71,7 +73,7 @@ def _month_and_numbers(text: str) -> tuple[list[int], list[str]]:
 
 
 def _year(digits: str) -> int:
-    return int(digits) if len(digits) > 2 else int(digits) + (1900 if int(digits) >= 69 else 2000)
+    return int(digits) if len(digits) > 2 else full_year(int(digits))
 
 
 def month_keys(texts: Sequence[str]) -> list[int] | None:

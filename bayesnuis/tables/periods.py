@@ -1,15 +1,17 @@
 """Putting period labels in time order. The order is never alphabetical."""
 
 import datetime
-import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, is_number, listing, show
+from bayesnuis.tables.calendar import dotted_months, is_even, number_places, skips_a_step, text_places
 from bayesnuis.tables.columns import find_label
 from bayesnuis.tables.dates import month_keys, read_dates
 from bayesnuis.tables.labels import Labelled, distinct
@@ -21,11 +23,13 @@ MAX_PERIODS = 500
 class Timeline:
     """Every step of the trial in order, including any that ``period_order`` lists but no row has.
 
-    ``steps`` gives the position in ``labels`` of each period that has rows.
+    ``steps`` gives the position in ``labels`` of each period that has rows. ``uneven`` says that the labels themselves
+    skip a step, or are unevenly spaced.
     """
 
     labels: list
     steps: np.ndarray
+    uneven: bool = False
 
     @property
     def spacing(self) -> float | None:
@@ -61,19 +65,21 @@ def order_periods(column: pd.Series, period_order: object, noun: str = "period")
             f"{named} has {len(values):,} distinct values ({listing(values, most=3)}), and the limit is "
             f"{MAX_PERIODS}. Pass the trial's {noun}s, not each row's own time."
         )
+    uneven = False
     if period_order is not None:
         labels, steps = _as_listed(named, values, period_order, noun)
     else:
-        keys = _keys(column, values, noun)
+        keys, uneven = _places(column, values, noun)
         if keys is None or len(set(keys)) < len(keys):
             raise DataError(
                 f"{named} holds {listing(values)}, which have no clear order in time. List them from first to "
-                f"last in {noun}_order, or use numbers, dates or an ordered categorical."
+                f"last in {noun}_order, or use numbers, dates or an ordered categorical.{_offer(column, noun)}"
             )
         order = sorted(range(len(keys)), key=keys.__getitem__)
         labels, steps = [values[place] for place in order], np.argsort(order)
     by_time = np.argsort(steps)
-    return Labelled(str(column.name), np.argsort(by_time)[codes], found[by_time]), Timeline(labels, steps[by_time])
+    periods = Labelled(str(column.name), np.argsort(by_time)[codes], found[by_time])
+    return periods, Timeline(labels, steps[by_time], uneven)
 
 
 def _as_listed(named: str, values: list, period_order: object, noun: str) -> tuple[list, np.ndarray]:
@@ -90,24 +96,59 @@ def _as_listed(named: str, values: list, period_order: object, noun: str) -> tup
     return labels, np.array(steps)
 
 
-def _keys(column: pd.Series, values: list, noun: str) -> list | None:
-    """Something to sort each value by, or None if their order is unclear."""
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-        return [column.dtype.categories.get_loc(value) for value in values]
-    for kind in (Real, datetime.datetime, datetime.date, datetime.timedelta, pd.Period, pd.Interval):
+def _offer(column: pd.Series, noun: str) -> str:
+    """Someone who put a factor's levels out of alphabetical order probably put them in order of time."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return ""
+    levels = column.cat.remove_unused_categories().cat.categories.tolist()
+    if levels == sorted(levels, key=lambda level: str(level).casefold()) or levels == sorted(levels, key=str):
+        return ""
+    return f" If its levels are in order, pass {noun}_order=[{listing(levels, most=len(levels))}]."
+
+
+def _places(column: pd.Series, values: list, noun: str) -> tuple[list | None, bool]:
+    """Something to sort each value by, or None if their order is unclear; and whether they are unevenly spaced."""
+    if not (isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered):
+        return _label_places(column, values, noun)
+    positions = [column.dtype.categories.get_loc(value) for value in values]
+    with suppress(DataError):
+        own, uneven = _label_places(column, values, noun)
+        if own is not None and sorted(own) == [own[place] for place in np.argsort(positions)]:
+            return positions, uneven
+    return positions, not is_even(positions)
+
+
+def _label_places(column: pd.Series, values: list, noun: str) -> tuple[list | None, bool]:
+    if all(isinstance(value, pd.Interval) for value in values):
+        return values, skips_a_step([_seconds(value.left) for value in values])
+    for kind in (datetime.datetime, datetime.date, datetime.timedelta, pd.Period):
         if all(isinstance(value, kind) for value in values):
-            return values
+            return values, skips_a_step([_seconds(value) for value in values])
+
     texts = [str(value).strip().casefold() for value in values]
     parsed = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce")
-    return (
-        parsed.tolist()
-        if parsed.notna().all()
-        else _date_keys(column, texts, noun) or month_keys(texts) or _numbered_keys(texts)
-    )
+    places: list | None
+    if all(isinstance(value, Real) for value in values):
+        places = number_places(values)
+    elif parsed.notna().all():
+        places = dotted_months(texts) or number_places(parsed.tolist())
+    elif dates := _date_keys(column, texts, noun):
+        return dates[0], all(skips_a_step([_seconds(date) for date in reading]) for reading in dates)
+    else:
+        places = month_keys(texts) or text_places(texts)
+    return places, places is not None and not isinstance(places[0], tuple) and not is_even(places)
 
 
-def _date_keys(column: pd.Series, texts: list[str], noun: str) -> list | None:
-    """Dates written with the day or the month first, if that makes no difference to their order."""
+def _seconds(value: Any) -> float:
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if isinstance(value, datetime.date):
+        return pd.Timestamp(value).timestamp()
+    return float(value.ordinal if isinstance(value, pd.Period) else value)
+
+
+def _date_keys(column: pd.Series, texts: list[str], noun: str) -> list[list]:
+    """The dates under each reading that works, with the day or the month first. Both must give the same order."""
     readings = [dates for first in (True, False) if (dates := read_dates(texts, first))]
     if len(readings) == 2 and (np.argsort(readings[0]) != np.argsort(readings[1])).any():
         unclear = next(text for text, a, b in zip(texts, *readings, strict=True) if a != b)
@@ -116,15 +157,4 @@ def _date_keys(column: pd.Series, texts: list[str], noun: str) -> list | None:
             "or the month comes first. Pass bn.read(data, dayfirst=True) or dayfirst=False, or list them in "
             f"{noun}_order."
         )
-    return readings[0] if readings else None
-
-
-def _numbered_keys(texts: list[str]) -> list | None:
-    """Labels alike but for their numbers: P2 before P10, 2021-Q4 before 2022-Q1."""
-    if len({re.sub(r"\d+", "0", text) for text in texts}) > 1:
-        return None
-    digits = [re.findall(r"\d+", text) for text in texts]
-    keys = [tuple(map(int, row)) for row in digits]
-    varying = sum(len(set(place)) > 1 for place in zip(*keys, strict=True))
-    # Where several numbers vary, only a leading year says which counts most: 01/02 could be either way round.
-    return keys if varying == 1 or (varying > 1 and all(len(row[0]) == 4 for row in digits)) else None
+    return readings

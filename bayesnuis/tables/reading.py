@@ -2,19 +2,24 @@
 
 import inspect
 import os
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, choose, listing, show, suggestion, whole_number
+from bayesnuis.errors import DataError, choose, is_number, listing, show, suggestion, whole_number
 from bayesnuis.notes import Notes
 from bayesnuis.tables.dates import read_dates
 from bayesnuis.tables.files import grid, statistical, unpacking
+from bayesnuis.tables.files.declared import without_codes
+from bayesnuis.tables.files.large import read_large
 from bayesnuis.tables.files.options import Findings, ReadOptions
-from bayesnuis.tables.files.values import typed_table
+from bayesnuis.tables.files.values import distinct_cells, typed_table
+from bayesnuis.tables.files.workbook import sheet_rows
 from bayesnuis.tables.spelling import appearance, labels_of, merged, respelled, trimmed, twins
 
 
@@ -29,7 +34,7 @@ def read(
     dayfirst: bool | None = None,
     case: str | None = None,
     text: Sequence[Hashable] = (),
-    na: Sequence[object] = (),
+    na: Sequence[object] | Mapping[Hashable, Sequence[object]] = (),
 ) -> pd.DataFrame:
     """Read a table as people save it. Every analysis does the same with a path given as ``data``.
 
@@ -53,8 +58,8 @@ def read(
         Whether labels that differ only in case are the same.
     text : list of column names
         Columns to leave exactly as typed.
-    na : list
-        Further values that mean missing, such as -99.
+    na : list, or dict of lists by column
+        Further values that mean missing: ``[-99]`` in every column, or ``{"score": [99]}`` in one.
 
     Returns
     -------
@@ -85,7 +90,12 @@ def as_frame(data: Any, identifiers: Sequence[object] = ()) -> pd.DataFrame:
 def _options(*given: Any, identifiers: Sequence[object] | None = None) -> ReadOptions:
     sheet, encoding, separator, header, decimal, dayfirst, case, text, na = given
     for name, value, sound, remedy in (
-        ("sheet", sheet, isinstance(sheet, str | int), "its name, or its position from 0"),
+        (
+            "sheet",
+            sheet,
+            isinstance(sheet, str | int) and not isinstance(sheet, bool),
+            "its name, or its position from 0",
+        ),
         ("encoding", encoding, isinstance(encoding, str), 'a name such as "cp1252"'),
         (
             "separator",
@@ -101,36 +111,56 @@ def _options(*given: Any, identifiers: Sequence[object] | None = None) -> ReadOp
         sheet, encoding, separator, None if header is None else whole_number("header", header, 1),
         None if decimal is None else choose("decimal", decimal, (".", ",")), dayfirst,
         None if case is None else choose("case", case, ("fold", "keep")),
-        _listed(text), _listed(na), identifiers,
+        _listed("text", text), _missing_codes(na), identifiers,
     )  # fmt: skip
 
 
-def _listed(given: Any) -> list:
-    return list(given) if isinstance(given, list | tuple | set) else [given]
+def _listed(argument: str, given: Any) -> list:
+    """One number or piece of text, or several."""
+    if given is None:
+        return []
+    several = isinstance(given, list | tuple | set | frozenset | range | np.ndarray | pd.Series | pd.Index)
+    values = list(given) if several and not (isinstance(given, np.ndarray) and given.ndim == 0) else [given]
+    if odd := [value for value in values if not (isinstance(value, str) or is_number(value))]:
+        raise DataError(f"{argument} holds {show(odd[0])}. Give a flat list of numbers or text.")
+    return values
+
+
+def _missing_codes(given: Any) -> list | dict[Hashable, list]:
+    if isinstance(given, Mapping):
+        return {name: _listed(f"na[{show(name)}]", codes) for name, codes in given.items()}
+    return _listed("na", given)
 
 
 def _load(source: Any, options: ReadOptions) -> pd.DataFrame:
     if isinstance(source, str | os.PathLike):
-        findings = Findings()
+        findings = Findings(source=str(Path(source).expanduser().absolute()))
         frame = _read_file(Path(source).expanduser(), options, findings)
     else:
         frame = _native(source).copy()
         findings = Findings.of(frame)
-    for name in options.text:
-        if name not in frame:
-            raise DataError(f"text holds {show(name)}, which is not a column.{suggestion(name, frame.columns)}")
+    for argument, names in (("text", options.text), ("na", options.na if isinstance(options.na, Mapping) else ())):
+        for name in names:
+            if name not in frame:
+                raise DataError(
+                    f"{argument} names {show(name)}, which is not a column.{suggestion(name, frame.columns)} "
+                    f"The columns are {listing(frame.columns, most=20)}."
+                )
     findings.keep_case = options.case == "keep" or findings.keep_case
     for place in (place for place, name in enumerate(frame.columns) if name not in options.text):
         column = frame.iloc[:, place]
-        if (settled := _settled(column, options)) is not column:
+        if (settled := _settled(column, options, findings)) is not column:
             frame.isetitem(place, settled)
     return findings.attach(frame)
 
 
-def _settled(column: pd.Series, options: ReadOptions) -> pd.Series:
+def _settled(column: pd.Series, options: ReadOptions, findings: Findings) -> pd.Series:
     """With the options that apply to any table."""
-    if options.na and column.isin(list(options.na)).any() and column.dtype.kind != "b":
-        column = column.mask(column.isin(list(options.na)))
+    declared, codes = options.missing_in(column.name), findings.codes.get(str(column.name), {})
+    kept = without_codes(column, [*declared, *(label for label, code in codes.items() if code in declared)])
+    if kept is not column:
+        column = kept.infer_objects()
+        findings.doubts.pop(str(column.name), None)
     if options.case is None and options.dayfirst is None:
         return column
     column = respelled(column, {label: trimmed(label) for label in labels_of(column) if label != trimmed(label)})
@@ -192,24 +222,41 @@ def _parse(
 ) -> pd.DataFrame:
     """By what the bytes are, where they say, since exports often have the wrong extension."""
     if content.startswith((b"RDX", b"RDA", b"X\n\0\0\0")) or suffix in (".rds", ".rda", ".rdata"):
-        return statistical.read_r(content, options, findings, where)
+        from bayesnuis.tables.files.r_tables import read_r
+
+        return read_r(content, options, findings, where)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        rows, separator = grid.sheet_rows(content, options.sheet, where), ""
-    elif options.sheet is not None:
+        return _from_rows(sheet_rows(content, options.sheet, where), "", options, findings, where)
+    if options.sheet is not None:
         raise DataError(f"sheet={show(options.sheet)} is given, but {where} has no sheets. Leave it out.")
-    elif content.startswith(b"PAR1"):
+    if content.startswith(b"PAR1"):
         return _native(statistical.read_parquet(content, where))
-    elif suffix in statistical.READSTAT:
+    if suffix in statistical.READSTAT:
         return statistical.read_labelled(content, statistical.READSTAT[suffix], path, options, findings)
-    elif content.startswith(b"\x80") or suffix in (".json", ".jsonl", ".xml", ".html", ".pdf", ".pkl", ".pickle"):
+    if content.startswith(b"\x80") or suffix in (".json", ".jsonl", ".xml", ".pdf", ".pkl", ".pickle"):
         raise DataError(f"{where} is not a table in a format that can be read. Save it as CSV, Excel or Parquet.")
-    else:
+    return _from_text(content, options, findings, where)
+
+
+def _from_text(content: bytes, options: ReadOptions, findings: Findings, where: str) -> pd.DataFrame:
+    if not content.isascii() or options.encoding or b"\0" in content[:2000]:
         text, assumed = unpacking.decode(content, options.encoding, where)
-        rows, separator = grid.text_rows(text, options.separator, where)
         if assumed:
-            words = dict.fromkeys(cell for row in rows[:5000] for cell in row if not cell.isascii())
-            findings.warnings.append(
-                f"{where} is not UTF-8, and was read as {assumed}, giving {listing(words, most=3) or 'its accents'}. "
-                "If that is misspelt, pass encoding to bn.read."
-            )
-    return typed_table(grid.columns_of(rows, options, findings, where, bool(separator)), separator, options, findings)
+            cells = re.split(r'[,;|"\t\r\n]', text[: 2**20])
+            words = listing(dict.fromkeys(cell for cell in cells if not cell.isascii()), most=3) or "its accents"
+            read_as, remedy = f"is not UTF-8, and was read as {assumed}", "misspelt, pass encoding to bn.read."
+            shown = f"{where} {read_as}, giving {words}. If that is {remedy}"
+            findings.warnings[shown] = f"The file {read_as}. If its labels are {remedy}"
+        content = text.encode(errors="replace")
+        del text
+    if (frame := read_large(content, options, findings, where)) is not None:
+        return frame
+    grid.check_text_size(content, where)
+    return _from_rows(*grid.text_rows(content.decode(), options.separator, where), options, findings, where)
+
+
+def _from_rows(rows: list[list], separator: str, options: ReadOptions, findings: Findings, where: str) -> pd.DataFrame:
+    """A workbook's rows have no separator."""
+    cells = grid.columns_of(rows, options, findings, where, ragged=bool(separator))
+    columns = [distinct_cells(name, own, options) for name, own in cells]
+    return typed_table(columns, separator, options, findings, marks=set())

@@ -8,6 +8,9 @@ import pandas as pd
 
 _INVISIBLE = " \t\r\n\f\v\u00a0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"
 _WITHOUT_WIDTH = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+# "None" is a common answer in trial data, so it is not among them.
+MISSING = {"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "#NULL!", "<NA>"}
+_GAPS = {text.casefold() for text in MISSING} | {"n.a."}
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(("false", "f", "no", "n", "0"), False)
 
 
@@ -79,3 +82,8 @@ def merged(column: pd.Series, groups: list[list[str]]) -> pd.Series:
     """With each group of labels spelt as its commonest."""
     counts = column.value_counts().to_dict() if groups else {}
     return respelled(column, {label: max(group, key=counts.__getitem__) for group in groups for label in group})
+
+
+def is_gap(text: str) -> bool:
+    """Whether, among numbers, it says that one is missing."""
+    return text.casefold() in _GAPS

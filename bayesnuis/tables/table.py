@@ -1,18 +1,21 @@
 """The columns in use: that they exist, how their labels are spelt, and what is missing from them."""
 
+import re
 from collections.abc import Collection, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, choose, counted, listing, plain, show, suggestion
+from bayesnuis.errors import DataError, choose, counted, is_number, listing, plain, show, suggestion
 from bayesnuis.notes import Notes
+from bayesnuis.tables.cleaning import IDENTIFIERS, TIMES, cleaned
+from bayesnuis.tables.dates import month_keys
 from bayesnuis.tables.files.options import Findings
 from bayesnuis.tables.reading import as_frame
-from bayesnuis.tables.spelling import appearance, as_booleans, labels_of, merged, respelled, trimmed, twins
+from bayesnuis.tables.spelling import as_booleans, labels_of, trimmed, twins
+from bayesnuis.tables.totals import check_totals
 
-IDENTIFIERS = ("cluster", "center", "individual", "folds")
 _NUMERIC = ("outcome", "time", "event", "trials", "components", "propensity")
 
 
@@ -20,15 +23,32 @@ _NUMERIC = ("outcome", "time", "event", "trials", "components", "propensity")
 class Table:
     """The complete rows of the columns in use.
 
-    ``index`` is the whole input's, and ``positions`` says where in it each row of ``frame`` stood.
+    Attributes
+    ----------
+    index, positions
+        The whole input's index, and where in it each row of ``frame`` stood.
+    roles, epsilons : dict by column
+        The argument that names it, and the rounding error that its numbers still carry.
+    findings : Findings
+        What reading its file found out.
     """
 
     frame: pd.DataFrame
     index: pd.Index
     positions: np.ndarray
+    roles: Mapping[object, str]
+    epsilons: Mapping[object, float]
+    findings: Findings
 
     def take(self, rows: np.ndarray) -> "Table":
-        return Table(take_rows(self.frame, rows), self.index, self.positions[rows])
+        return replace(self, frame=take_rows(self.frame, rows), positions=self.positions[rows])
+
+    def label_for(self, name: Hashable, given: object) -> object:
+        """A value of a labelled column may be given by its code. Among yes and no, though, 1 and 0 mean those."""
+        codes = self.findings.codes.get(str(name), {})
+        if not is_number(given) or plain(given) in codes or (given in (0, 1) and as_booleans(list(codes))):
+            return given
+        return next((label for label, code in codes.items() if code == given), given)
 
 
 def column_names(argument: str, given: object) -> list[Hashable]:
@@ -83,15 +103,19 @@ def select(
     findings = Findings.of(frame)
     for text in findings.remarks:
         notes.remark(text)
-    for text in findings.warnings:
-        notes.warn(text)
-    columns = {
-        name: _cleaned(frame[name], argument, argument in _NUMERIC or name in numeric, findings, notes)
-        for name, argument in used.items()
-    }
+    for text, kept in findings.warnings.items():
+        notes.warn(text, kept)
+    as_numbers = [name for name, argument in used.items() if argument in _NUMERIC or name in numeric]
+    labelled = [name for name, argument in used.items() if argument in (*IDENTIFIERS, *TIMES, "treatment", "arm")]
+    check_totals(frame, labelled, [name for name in used if name not in labelled], notes)
+    clean = {name: cleaned(frame[name], role, name in as_numbers, findings, notes) for name, role in used.items()}
+    columns = {name: own.column for name, own in clean.items()}
+
     gaps = {name: is_blank(columns[name]) for name, argument in used.items() if argument not in may_be_blank}
     incomplete = np.logical_or.reduce(list(gaps.values()))
     if incomplete.any():
+        for name in labelled:
+            _refuse_merged_cells(columns[name], used[name], gaps[name])
         counts = ", ".join(f"{show(name)} ({gap.sum():,})" for name, gap in gaps.items() if gap.any())
         found = f"{incomplete.sum():,} of {counted(len(frame), 'row')}"
         if missing == "error" or incomplete.all():
@@ -100,43 +124,8 @@ def select(
         cluster = next((name for name, argument in used.items() if argument in ("cluster", "center")), None)
         notes.warn(f"Dropped {found} with missing values: {counts}.{_lost(columns.get(cluster), incomplete)}")
     positions = np.flatnonzero(~incomplete)
-    return Table(take_rows(pd.DataFrame(columns, copy=False), positions), frame.index, positions)
-
-
-def _cleaned(column: pd.Series, argument: str, numeric: bool, findings: Findings, notes: Notes) -> pd.Series:
-    """Without stray spaces, and with yes and no as booleans. Whatever reading it left in doubt is raised now."""
-    name, column = str(column.name), pd.Series(column.array, name=column.name)
-    if name in findings.ambiguous and labels_of(column) and argument not in IDENTIFIERS:
-        raise DataError(findings.ambiguous[name])
-    if name in findings.merged and argument in IDENTIFIERS and column.dtype.kind in "iuf":
-        raise DataError(
-            f"{argument}={show(name)} held both {' and '.join(findings.merged[name])}, which were read as one number. "
-            f"To keep them apart, use bn.read(path, text=[{show(name)}]); if they are the same, spell them alike."
-        )
-    if name in findings.doubts:
-        notes.warn(findings.doubts[name])
-    if not (labels := labels_of(column)):
-        return column
-    if numeric and set(labels) <= set(findings.codes.get(name, ())):
-        codes = {label: findings.codes[name][label] for label in sorted(labels, key=findings.codes[name].__getitem__)}
-        notes.remark(
-            f"{name} is read as its codes: {listing((f'{k} = {plain(v)}' for k, v in codes.items()), quote=False)}."
-        )
-        return column.astype(object).map(codes).astype(float)
-    column = respelled(column, {label: trimmed(label) for label in labels if label != trimmed(label)})
-    column = merged(column, twins(labels_of(column), appearance))
-    if len(labels_of(column)) < len(labels):
-        notes.remark(f"In {name}, labels that differ only in spaces or other invisible ways count as one.")
-    labels = [label for label in labels_of(column) if label]
-    truths = as_booleans(labels) if argument not in (*IDENTIFIERS, "period", "stage") else None
-    if truths and (numeric or len(labels) > 2 or twins(labels)) and len(labels) >= column.nunique() - 1:
-        return respelled(column.astype(object), {"": None, **dict(zip(labels, truths, strict=True))})
-    if not findings.keep_case and (alike := twins(labels)):
-        raise DataError(
-            f"{argument}={show(name)} holds {listing(alike[0])}, which differ only in case. Pass the table through "
-            'bn.read(data, case="fold") if they are the same, or case="keep" if they are not.'
-        )
-    return column
+    complete = take_rows(pd.DataFrame(columns, copy=False), positions)
+    return Table(complete, frame.index, positions, used, {name: own.epsilon for name, own in clean.items()}, findings)
 
 
 def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
@@ -163,8 +152,35 @@ def _require(frame: pd.DataFrame, argument: str, name: object) -> None:
         hint = " It is in the index: call reset_index() first." if name in frame.index.names else ""
         raise DataError(
             f"{argument}={show(name)} is not a column of the table.{hint or suggestion(name, frame.columns)} "
-            f"The columns are {listing(frame.columns, most=20)}."
+            f"The columns are {listing(frame.columns, most=20)}.{_layout_hint(frame, argument)}"
         )
+
+
+def _layout_hint(frame: pd.DataFrame, argument: str) -> str:
+    """For a column that is absent because the table is laid out in another way."""
+    names = [str(name) for name in frame.columns]
+    numbered = twins(names, lambda name: re.sub(r"[0-9]+", "0", name))
+    months = [name for name in names if month_keys([name.casefold()])]
+    by_period = max([months, *numbered], key=len)
+    if argument in ("outcome", *TIMES) and len(by_period) >= 3:
+        return (
+            f" If {listing(by_period, most=3)} are one column per period, reshape the table to one row per person and "
+            "period, as pandas.melt does."
+        )
+    if Findings.of(frame).remarks or sum(name[:1].isdigit() for name in names) > len(names) / 2:
+        return " If those are not the column names, give their row with bn.read(path, header=...)."
+    return ""
+
+
+def _refuse_merged_cells(column: pd.Series, argument: str, blank: np.ndarray) -> None:
+    """Dropping those rows would keep one from each cluster."""
+    if argument in ("cluster", "center") and not blank[0] and blank.mean() >= 0.5:
+        filled = column[~blank].astype(str)
+        if 1 < len(filled) == filled.nunique():
+            raise DataError(
+                f"{argument}={show(column.name)} names each of its {len(filled):,} values once, and is blank in the "
+                "rows below, as merged cells are. Unmerge them and fill each label down, or use ffill() on the column."
+            )
 
 
 def _lost(cluster: pd.Series | None, incomplete: np.ndarray) -> str:

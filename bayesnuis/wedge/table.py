@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, choose, counted, is_number, listing, show
+from bayesnuis.errors import DataError, choose, counted, listing, show
 from bayesnuis.notes import Notes
 from bayesnuis.tables.columns import numbers, treatment_indicator
 from bayesnuis.tables.covariates import Covariates, encode_covariates
@@ -100,13 +100,13 @@ def encode_trial(
     values = numbers("outcome", frame[outcome])
     clusters = identify("cluster", frame[cluster])
     periods, timeline = order_periods(frame[period], period_order)
-    is_treated, arms = treatment_indicator(frame[treatment], treated)
+    is_treated, arms = treatment_indicator(frame[treatment], table.label_for(treatment, treated))
     people = None if individual is None else _people(frame[individual], clusters, periods)
     grid = schedule.treatment_grid(treatment, is_treated, arms, clusters, periods, timeline)
     starts = schedule.observed_starts(grid, notes) if start is None else schedule.given_starts(frame[start], grid)
     _require_comparison(treatment, grid)
     known = None if probabilities is None else schedule.known_probabilities(probabilities, starts, timeline, notes)
-    if effect in ("duration", "saturated") and period_order is None:
+    if effect in ("duration", "saturated"):
         _warn_of_uneven_steps(timeline, notes)
 
     usable = _usable_periods(grid, effect, notes)
@@ -181,7 +181,7 @@ def _usable_periods(grid: schedule.Grid, effect: str, notes: Notes) -> np.ndarra
 
 
 def _warn_of_uneven_steps(timeline: Timeline, notes: Notes) -> None:
-    if len(timeline.labels) > 2 and all(map(is_number, timeline.labels)) and timeline.spacing is None:
+    if timeline.uneven:
         notes.warn(
             f"The periods ({listing(timeline.labels, most=12)}) are unevenly spaced, but durations count each as one "
             "step. If a period has no rows, list it in period_order."

@@ -57,7 +57,8 @@ class Population:
                 points = part.mean() + max(part.std(), 1e-100, 1e-9 * abs(part.mean())) * np.array([1.0, 0, -1])
             else:
                 part = np.clip(part, -_WIDEST, _WIDEST)
-                points = chebyshev_points(part.min(), part.max())
+                # Rounded, since exact ends would give away two people's covariates.
+                points = chebyshev_points(np.floor(4 * part.min()) / 4, np.ceil(4 * part.max()) / 4)
             masses = np.zeros((len(sizes), len(points), 1 + covariates.shape[1]))
             for rows in np.array_split(np.arange(len(part)), 1 + len(part) * len(points) // _ENTRIES):
                 spread = chebyshev_weights(part[rows], points)

@@ -1,7 +1,7 @@
 """Contrasts: rules that turn two people's outcomes into shares of a win and of a loss."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -97,3 +97,12 @@ def decided(parts: tuple[Node, ...], own: np.ndarray, other: np.ndarray) -> Iter
         win, loss = shares(part, own, other)
         yield rest * win, rest * loss
         rest = rest * (1 - win - loss)
+
+
+def with_slack(node: Node, slack: np.ndarray) -> Node:
+    """With each margin widened by its column's rounding error, so that a gap equal to the margin ties."""
+    if isinstance(node, Group):
+        return replace(node, parts=tuple(with_slack(part, slack) for part in node.parts))
+    if isinstance(node, Leaf) and node.margin:
+        return replace(node, margin=node.margin + float(slack[node.column]))
+    return node

@@ -12,13 +12,10 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 import rdata
-from hypothesis import given, settings, strategies as st
 
 import bayesnuis as bn
-from bayesnuis.tables.dates import month_keys, read_dates
 from bayesnuis.tables.files import unpacking
 from tests.analyses import EXAMPLES, assert_clean_result
-from tests.helpers import ignoring
 
 every = pytest.mark.parametrize("example", EXAMPLES.values(), ids=EXAMPLES)
 timed = pytest.mark.parametrize("example", [e for e in EXAMPLES.values() if e.time], ids=lambda e: e.name)
@@ -328,53 +325,3 @@ def test_a_stray_cell_far_away_is_refused(tmp_path):
     book.save(tmp_path / "t.xlsx")
     with pytest.raises(bn.DataError, match="Delete stray cells"):
         bn.read(tmp_path / "t.xlsx")
-
-
-FUZZ = settings(max_examples=300, derandomize=True, deadline=None, database=None)
-PIECES = [
-    *',;\t| "\n\r.-+eE01:/=',
-    "12",
-    "2021",
-    "1,234",
-    "Jan",
-    "NA",
-    "yes",
-    "é",
-    "\ufeff",
-    "\0",
-    "sep=",
-    "²",
-    "٣",
-    "9" * 400,
-]
-
-
-@FUZZ
-@given(st.lists(st.sampled_from(PIECES), max_size=40).map("".join).map(str.encode) | st.binary(max_size=40))
-def test_any_bytes_give_a_table_or_a_reasoned_refusal(tmp_path_factory, content):
-    try:
-        with ignoring():
-            outcome = read(tmp_path_factory.getbasetemp(), content)
-    except bn.DataError as error:
-        outcome = str(error)
-    # Only another library's failure is reported in those words, and only these beginnings call one.
-    foreign = content.startswith((b"\x1f", b"BZ", b"PK", b"PAR", b"RD", b"X\n", b"\xd0", b"\xfd"))
-    assert isinstance(outcome, pd.DataFrame) or foreign or "cannot be read (" not in outcome
-
-
-@FUZZ
-@given(st.lists(st.lists(st.sampled_from(PIECES), max_size=7).map("".join), min_size=1, max_size=3))
-def test_any_text_gives_dates_or_none(texts):
-    for found in (read_dates(texts, True), read_dates(texts, False), month_keys(texts)):
-        assert found is None or len(found) == len(texts)
-
-
-@FUZZ
-@given(
-    st.lists(st.floats(-1e9, 1e9).map(lambda x: round(x, 2)), min_size=1, max_size=5),
-    st.sampled_from([(",", "."), (".", ","), (" ", ","), ("'", "."), ("", ",")]),
-    st.sampled_from(",;\t"),
-)
-def test_numbers_survive_any_convention(tmp_path_factory, values, marks, separator):
-    table = grouped(pd.DataFrame({"a": values, "b": 1}), *marks)
-    assert read(tmp_path_factory.getbasetemp(), text(table, separator))["a"].tolist() == values

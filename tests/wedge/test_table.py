@@ -41,7 +41,7 @@ SAME = {
     "months over new year": (relabel("month", ["November", "December", "January", "February"]), {}),
     "months with years": (relabel("month", ["Jul 2020", "Jan 2021", "Jul 2021", "Jan 2022"]), {}),
     "quarters": (relabel("month", ["2020Q3", "2020Q4", "2021Q1", "2021Q2"]), {}),
-    "numbers as text": (relabel("month", ["-2", "-1", "0", "10"]), {}),
+    "numbers as text": (relabel("month", ["-5", "0", "5", "10"]), {}),
     "dates": (relabel("month", pd.date_range("2021-11-01", periods=4, freq="MS")), {}),
     "ordered categorical": (
         DATA.assign(month=pd.Categorical.from_codes(DATA.month - 1, list("zxyab"), ordered=True)),

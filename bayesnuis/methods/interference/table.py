@@ -12,6 +12,7 @@ from bayesnuis.notes import Notes
 from bayesnuis.tables.columns import event_indicator, follow_up, number_list, numbers, treatment_indicator
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, identify
+from bayesnuis.tables.rounding import moved_onto
 from bayesnuis.tables.table import Table, column_names, select
 
 MAX_CLUSTER_SIZE = 2000
@@ -100,8 +101,13 @@ def encode_cohort(
     frame = table.frame
     clusters = identify("cluster", frame[cluster])
     _check_clusters(clusters)
-    is_treated, arms = treatment_indicator(frame[treatment], treated)
+    is_treated, arms = treatment_indicator(frame[treatment], table.label_for(treatment, treated))
     values = numbers("outcome", frame[outcome]) if time is None else follow_up("time", frame[time])
+    wanted = np.array([np.nan])
+    if time is not None:
+        wanted = _times(times)
+        values = moved_onto(values, wanted, table.epsilons[time])
+        _require_follow_up(wanted, time, values)
     failed = None if event is None else event_indicator("event", frame[event])
     encoded = encode_covariates(frame, names, notes)
     encoded.refuse_copies(treatment, is_treated)
@@ -122,7 +128,7 @@ def encode_cohort(
         values[rows],
         str(event),
         None if failed is None else failed[rows],
-        np.array([np.nan]) if time is None else _times(times, time, values),
+        wanted,
         None if chances is None else chances[rows],
     )
 
@@ -157,18 +163,22 @@ def _check_clusters(clusters: Labelled) -> None:
         )
 
 
-def _times(given: object, time: Hashable, observed: np.ndarray) -> np.ndarray:
-    times, last = number_list("times", given), float(observed.max())
+def _times(given: object) -> np.ndarray:
+    times = number_list("times", given)
+    if len(times) > MAX_TIMES:
+        raise DataError(f"times holds {len(times):,} values, and the limit is {MAX_TIMES}. Use a coarser grid.")
+    return times
+
+
+def _require_follow_up(times: np.ndarray, time: Hashable, observed: np.ndarray) -> None:
+    last = float(observed.max())
     if times[0] < 0:
         raise DataError(f"times holds {show(float(times[0]))}, which is negative. Give times from 0 to {show(last)}.")
-    if times[-1] > last * (1 + 1e-14):
+    if times[-1] > last:
         raise DataError(
             f"times holds {show(float(times[-1]))}, but follow-up in time={show(time)} ends at {show(last)}. "
             "Give times up to that, in the same unit."
         )
-    if len(times) > MAX_TIMES:
-        raise DataError(f"times holds {len(times):,} values, and the limit is {MAX_TIMES}. Use a coarser grid.")
-    return times
 
 
 def _known_chances(known: float | str, frame: pd.DataFrame) -> np.ndarray:

@@ -1,7 +1,9 @@
 """A prognostic score: the covariates' part of a regression in which packages, centres and stages are fixed effects."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from bayesnuis.methods.lago.table import StagedTrial
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.crossfit import CrossFit
-from bayesnuis.nuisance.interface import Fit, Judged, Layout, Task
+from bayesnuis.nuisance.interface import Draws, Fit, Judged, Layout, Learner, Task
 from bayesnuis.nuisance.learners.regression import Regression
 from bayesnuis.nuisance.model.hierarchy import Hierarchy
 from bayesnuis.nuisance.model.layouts import SPLINE_KNOTS, linear_factor, product_terms, treatment_factor
@@ -22,6 +24,7 @@ from bayesnuis.nuisance.sampling.trace import FromParts, SampledPart
 from bayesnuis.nuisance.terms import Factor, Term, penalised_spline
 from bayesnuis.tables.labels import Labelled
 from estimators.core.links import LINKS
+from estimators.lago.model import Design, DivergenceError, fit as fit_design
 
 _FAMILIES = {"identity": "gaussian", "logit": "binomial", "log": "poisson"}
 _ENTRIES, _LEAST_ROWS = 10**7, 20_000  # a larger training set is thinned
@@ -79,6 +82,62 @@ class ScoreLearner(FromParts):
         return replace(model, exposure=trials / dispersion, known=float(link.forward(mean)))
 
 
+class ResidualLearner(Learner):
+    """Any other learner, fitted to what packages, centres and stages leave unexplained among the training rows.
+
+    The task's own outcome comes from a fit to all rows, so it serves only to judge the predictions.
+    """
+
+    def __init__(self, choice: Choice, task: Task, trial: StagedTrial, terms: np.ndarray, link: str) -> None:
+        self.task, self._choice, self._predictor = task, choice, choice.bind(task)
+        self._trial, self._terms, self._link = trial, terms, link
+
+    def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
+        return self._trained_on(train).fit(train, rng)
+
+    def predict(self, fit: Fit, rows: np.ndarray, treatment: np.ndarray | None = None) -> np.ndarray:
+        return self._predictor.predict(fit, rows, treatment)
+
+    def model(self, fit: Fit, train: np.ndarray) -> Any:
+        return self._trained_on(train).model(fit, train)
+
+    def posterior(self, fit: Fit, train: np.ndarray) -> Draws:
+        return self._trained_on(train).posterior(fit, train)
+
+    def parts(self, fit: Fit, train: np.ndarray) -> list[SampledPart]:
+        learner = self._trained_on(train)
+        return learner.parts(fit, train) if isinstance(learner, FromParts) else []
+
+    def _trained_on(self, train: np.ndarray) -> Learner:
+        rows, outcome = np.sort(train), np.zeros(len(self._terms))
+        trials = self._trial.trials[rows]
+        outcome[rows] = _unexplained(*self._fit_packages(rows), trials, self._link == "log")
+        return self._choice.bind(replace(self.task, outcome=outcome))
+
+    def _fit_packages(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Residuals and weights. If these rows cannot tell the effects apart, each centre and stage has its mean."""
+        totals, trials, link = self._trial.outcome[rows], self._trial.trials[rows], LINKS[self._link]
+        center, stage = (
+            np.unique(own.codes[rows], return_inverse=True)[1] for own in (self._trial.center, self._trial.stage)
+        )
+        design = Design(self._terms[rows], center, stage)
+        means = np.bincount(center, totals) / np.bincount(center, trials)
+        if ((link.low < means) & (means < link.high)).all() and not design.dependencies():
+            with suppress(DivergenceError):
+                plain = fit_design(design, totals, trials, self._link)
+                return plain.residuals, plain.weights
+        cell = np.unique(center * (stage.max() + 1) + stage, return_inverse=True)[1]
+        means = (np.bincount(cell, totals) / np.bincount(cell, trials))[cell]
+        return totals - trials * means, trials * np.maximum(link.slope(means), 1e-12)
+
+
+def _unexplained(residuals: np.ndarray, weights: np.ndarray, trials: np.ndarray, multiplying: bool) -> np.ndarray:
+    """On the link scale. ``multiplying`` covariates change the mean by a factor, whatever its size."""
+    if multiplying:
+        return np.log(np.maximum(residuals / weights, -1) + 1.5)
+    return residuals / trials / (weights.sum() / trials.sum())
+
+
 def _structure(task: Task) -> Iterator[Term]:
     """Priors so wide that nothing is pooled, which would bring confounding by centre back."""
     if task.treatment.shape[1]:
@@ -117,15 +176,13 @@ def cross_fit_score(
         raise DataError(f"folds={options.folds} is more than the {len(terms)} rows. Use fewer.")
     folds = replace(options.make_folds(trial.table.frame, people, cells, None, notes), units="people")
     plain = package_fit(trial, terms, link, trial.term_names, Notes())
-    residuals = plain.residuals / trial.trials / (plain.weights.sum() / trial.trials.sum())
-    if link == "log" and choice.name != "bayes":  # the covariates multiply the mean, whatever its size
-        residuals = np.log(np.maximum(plain.residuals / plain.weights, -1) + 1.5)
+    residuals = _unexplained(plain.residuals, plain.weights, trial.trials, link == "log" and choice.name != "bayes")
     task = ScoreTask(
         name=trial.outcome_name, layout=_LAYOUT, outcome=residuals, covariates=trial.covariates,
         cluster=trial.center, treatment=pd.DataFrame(index=people.labels),
     )  # fmt: skip
     if choice.name != "bayes":
-        return options.cross_fit(choice.bind(task), folds, notes)
+        return options.cross_fit(ResidualLearner(choice, task, trial, terms, link), folds, notes)
     task = replace(task, treatment=pd.DataFrame(terms / terms.std(axis=0), columns=trial.term_names))
     task = replace(task, period=trial.stage if trial.stage.name else None)
     return options.cross_fit(ScoreLearner(choice.settings, task, trial.outcome, trial.trials, link), folds, notes)

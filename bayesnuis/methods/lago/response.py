@@ -10,9 +10,12 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, counted, is_number, listing, plain, show, suggestion
 from bayesnuis.methods.lago.table import StagedTrial, name_terms
+from bayesnuis.results.privacy import FEWEST, Redaction, people_with, round_ends
 from bayesnuis.storage.records import register_record, stored
 from bayesnuis.tables.columns import find_label, numbers
 from bayesnuis.tables.reading import as_frame
+from bayesnuis.tables.rounding import significant
+from bayesnuis.tables.table import Table
 from estimators.core.fixed_effects import Covariance
 from estimators.core.inference import Inference
 from estimators.core.links import LINKS
@@ -94,6 +97,18 @@ class Response:
             {name: [*getattr(frame[name].dtype, "categories", [])] for name in whole.covariates.sources if linear},
             delivered, np.array([fitted.packages.min(axis=0), fitted.packages.max(axis=0)]), np.transpose(arms),
         )  # fmt: skip
+
+    def impersonal(self, table: Table) -> "Response":
+        """Without rare categories, and with round figures for a component of which people got amounts of their own."""
+        limits, delivered, rare = self.limits.copy(), self.delivered.copy(), Redaction.of(table).rare
+        for place, name in enumerate(self.components):
+            if people_with(table, name).min() < FEWEST:
+                limits[:, place] = round_ends(*limits[:, place])
+                delivered[:, place] = significant(delivered[:, place], 2)
+        covariates = {
+            name: [rare.get(name, {}).get(level, level) for level in levels] for name, levels in self.covariates.items()
+        }
+        return replace(self, limits=limits, delivered=delivered, covariates=covariates)
 
     @property
     def term_names(self) -> list[str]:

@@ -1,8 +1,8 @@
 """The result of a learn-as-you-go analysis."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -232,6 +232,11 @@ class LagoResult(Result):
         people = response.people(*map(arguments.get, ("center", "stage", "at")))
         bounds = response.read_bounds(arguments.get("bounds"))
         return plots.surface(response, components, bounds, lambda x: self._means(x, people, level), goal, best, level)
+
+    def _impersonal(self) -> Self:
+        table = self._nuisances.analysed
+        response = self._response if table is None else self._response.impersonal(table)
+        return replace(super()._impersonal(), _response=response)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"Tests": self.test()}

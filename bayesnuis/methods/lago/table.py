@@ -103,7 +103,7 @@ def encode_stages(
     trial = StagedTrial(
         table, str(outcome), values, counts, tuple(main),
         np.column_stack([numbers("components", frame[name]) for name in main]), terms, centers, stages,
-        None if arm is None else treatment_indicator(frame[arm], treated, "arm")[0],
+        None if arm is None else treatment_indicator(frame[arm], table.label_for(arm, treated), "arm")[0],
         encode_covariates(frame, names, notes),
     )  # fmt: skip
     keys = [values, counts, *trial.covariates.matrix.T, *trial.packages.T] if canonical else []

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, choose, is_number, listing, plain, show, suggestion
+from bayesnuis.tables.rounding import unrounded_number
 from estimators.pairwise.contrast import Custom, Difference, Group, Leaf, Node, levels
 
 MAX_DEPTH, MAX_PARTS = 10, 100
@@ -233,7 +234,7 @@ def _number(spec: Mapping, key: str, where: str, most: float) -> float:
     if not is_number(value) or not 0 <= value <= min(most, 1e100):
         allowed = "0 or more" if np.isinf(most) else f"from 0 to {most}"
         raise DataError(f"{where}[{show(key)}]={show(value)} is out of range. Give a number, {allowed}.")
-    return float(value)
+    return unrounded_number(value)
 
 
 def _weights(given: Any, count: int, where: str) -> tuple[float, ...]:

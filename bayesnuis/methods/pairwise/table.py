@@ -1,5 +1,6 @@
 """A cluster-randomized trial with two parallel arms, checked and encoded for `pairwise`."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, distinct, identify, per_cluster
 from bayesnuis.tables.reading import as_frame
 from bayesnuis.tables.table import Table, column_names, is_blank, select
-from estimators.pairwise.contrast import Difference
+from estimators.pairwise.contrast import Difference, Leaf, nodes, with_slack
 from estimators.pairwise.estimate import Arms
 
 
@@ -63,7 +64,7 @@ def encode_parallel(
     )
     frame = table.frame
     clusters = identify("cluster", frame[cluster])
-    is_treated, labels = treatment_indicator(frame[treatment], treated)
+    is_treated, labels = treatment_indicator(frame[treatment], table.label_for(treatment, treated))
     assigned = Labelled(str(treatment), is_treated.astype(np.intp), pd.Index(labels[::-1]))
     remedy = "Pass the arm to which each whole cluster was randomised."
     arms = Arms(np.bincount(clusters.codes), per_cluster("treatment", assigned, clusters, remedy) == 1, probability)
@@ -75,6 +76,8 @@ def encode_parallel(
                 "Each arm needs at least two."
             )
     values = np.array([_outcome(frame[name], rule, notes) for name in rule.columns])
+    epsilons = np.array([table.epsilons[name] for name in rule.columns])
+    rule.node = with_slack(rule.node, 2 * epsilons * np.nanmax(np.abs(values), axis=1))
     encoded = encode_covariates(frame, names, notes)
     encoded.refuse_copies(treatment, is_treated)
 
@@ -102,10 +105,17 @@ def _outcome(column: pd.Series, rule: Contrast, notes: Notes) -> np.ndarray:
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
     if name in rule.events.values():
         result[seen] = event_indicator("event", column)
+    elif name not in rule.orders and ordered and _levels_are_amounts(column, rule):
+        result[seen] = column.astype(object).map(_amount)
     elif name in rule.orders or ordered:
         order = rule.orders.get(name) or column.cat.categories.tolist()
         result[seen] = _positions(column, order)
         notes.remark(f"From lowest to highest, one step apart, {name} is {listing(order, most=20, quote=False)}.")
+        if name not in rule.orders and _uses_distances(name, rule) and _unevenly_numbered(order):
+            notes.warn(
+                f"The levels of {show(name)} ({listing(order)}) are not evenly spaced, but count as one step apart. "
+                "To compare their amounts, give the column as numbers."
+            )
     elif column.dtype.kind not in "biufcmM" and pd.to_numeric(column.astype(object), errors="coerce").isna().all():
         raise DataError(
             f"outcome={show(name)} holds {listing(distinct('outcome', column)[1])}, which have no order. List them "
@@ -125,3 +135,26 @@ def _positions(column: pd.Series, order: list) -> np.ndarray:
             f"({', '.join(map(plain, order))}). Add it there."
         )
     return np.array(places, dtype=float)[codes]
+
+
+def _amount(level: object) -> float:
+    """NaN for a level that is no number or percentage."""
+    return float(pd.to_numeric(str(level).strip().removesuffix("%"), errors="coerce"))
+
+
+def _levels_are_amounts(column: pd.Series, rule: Contrast) -> bool:
+    """Whether an ordered column's levels are numbers, and those can stand for it without changing its order."""
+    amounts = np.array([_amount(level) for level in column.cat.remove_unused_categories().cat.categories])
+    return bool(np.isfinite(amounts).all() and (isinstance(rule.node, Difference) or (np.diff(amounts) > 0).all()))
+
+
+def _uses_distances(name: Hashable, rule: Contrast) -> bool:
+    margins = [node for node in nodes(rule.node) if isinstance(node, Leaf) and node.margin]
+    return isinstance(rule.node, Difference) or any(rule.columns[node.column] == name for node in margins)
+
+
+def _unevenly_numbered(levels: list) -> bool:
+    """As 0 mg, 10 mg and 50 mg are."""
+    found = [re.search(r"-?[0-9]+\.?[0-9]*", str(level)) for level in levels]
+    steps = np.diff([float(match[0]) for match in found if match])
+    return len(steps) > 1 and not np.allclose(steps, steps[0])

@@ -6,6 +6,7 @@ jumps and regroup rows by stratum, and because the equation needs left limits.
 
 from copy import deepcopy
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -120,7 +121,7 @@ class _Smooth:
     @classmethod
     def fit(cls, fitter: Any, frame: pd.DataFrame | None, data: FollowUp, last: float) -> "_Smooth":
         """With no ``frame``, it is one curve for everyone."""
-        later, unit = data.time > 0, data.time.max()
+        later, unit = data.time > 0, _change_unit(fitter, data.time.max())
         if frame is None:
             fitter.fit(data.time[later] / unit, data.case[later])
         else:
@@ -231,3 +232,16 @@ def _pooled_steps(fitter: Any, data: FollowUp) -> Steps:
         return Steps.of_survival(data.jump_times, fitter.survival_function_.iloc[:, 0][data.jump_ranks].to_numpy())
     totals = fitter.cumulative_hazard_.iloc[:, 0][data.jump_ranks].to_numpy()
     return Steps(data.jump_times, np.append(0, totals)[None])
+
+
+def _change_unit(fitter: Any, unit: float) -> float:
+    """Put the fitter's own times in this unit, and return it; or return 1 for a kind whose times we cannot find."""
+    parts = [own for own in (fitter, vars(fitter).get("_base_fitter")) if own is not None]  # that of a cure model
+    if not all(type(own).__module__.startswith("lifelines.") for own in parts):
+        return 1.0
+    for own, name in product(parts, ("breakpoints", "knots", "knot_locations")):
+        if vars(own).get(name) is not None:
+            times = np.asarray(vars(own)[name], dtype=float)
+            in_logs = type(own).__name__ == "CRCSplineFitter"
+            setattr(own, name, times - np.log(unit) if in_logs else times / unit)
+    return unit

@@ -14,6 +14,7 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, listing, show
 from bayesnuis.nuisance import compat
+from bayesnuis.nuisance.guards import interruptible
 from bayesnuis.nuisance.interface import Draws, Examples, Fit
 from bayesnuis.nuisance.sampling import nuts
 from bayesnuis.tables.table import take_rows
@@ -61,7 +62,7 @@ class OwnModel:
         model, seed = self.model(examples), int(rng.integers(2**31))
         self._check_rowwise(model, examples)
         options = {"draws": _DRAWS, "tune": _DRAWS, "chains": nuts.CHAINS, "cores": 1, "target_accept": 0.9}
-        with compat.quiet():
+        with compat.quiet(), interruptible():
             trace = compat.load("pymc").sample(
                 model=model, nuts_sampler="nutpie", random_seed=seed, progressbar=False, **options
             )
@@ -119,28 +120,36 @@ class OwnModel:
         rows = np.arange(0, len(examples.features), 2)
         cluster = pd.Categorical.from_codes(examples.cluster.codes[rows], examples.cluster.labels)
         half = self._build(_take(examples.features, rows), _take(examples.outcome, rows), cluster)
-        shapes = _shapes(model)
-        if shapes != _shapes(half):  # there is a variable per row, so the two cannot share one point
+        shapes, half_shapes, rng = _shapes(model), _shapes(half), np.random.default_rng(0)
+        if list(shapes) != list(half_shapes):  # predicting will refuse it
+            return
+        point = [rng.uniform(0.1, 0.3, shapes[variable.name]).astype(variable.dtype) for variable in model.free_RVs]
+        half_point = [_cut_to(shape, own, rows) for shape, own in zip(half_shapes.values(), point, strict=True)]
+        if list(map(np.shape, half_point)) != list(half_shapes.values()):
             return
 
-        rng = np.random.default_rng(0)
-        point = [rng.uniform(0.1, 0.3, shapes[variable.name]).astype(variable.dtype) for variable in model.free_RVs]
-        for in_whole, in_half in zip(self._evaluate(model, point), self._evaluate(half, point), strict=True):
-            per_row = np.shape(in_whole)[:1] == (len(examples.features),)
-            if per_row and not np.allclose(in_whole[rows], in_half, equal_nan=True):
+        per_row = [name for name in shapes if shapes[name] != half_shapes[name]]
+        evaluated = self._evaluate(model, point, per_row), self._evaluate(half, half_point, per_row)
+        for in_whole, in_half in zip(*evaluated, strict=True):
+            expected = _cut_to(np.shape(in_half), in_whole, rows)
+            if np.shape(in_whole) != np.shape(in_half) == expected.shape and not np.allclose(
+                expected, in_half, equal_nan=True
+            ):
                 raise DataError(
                     "Your model's prediction for a row depends on y or on the other rows, as when it standardises x. "
                     "Use fixed constants, or prepare such columns in the table."
                 )
 
-    def _evaluate(self, model: Any, point: list[np.ndarray]) -> list[np.ndarray]:
-        """What decides the predictions, at these values of the free variables: a mean, or an outcome's parameters."""
-        deciding = []
-        for target in self._targets(model):
-            if target not in model.observed_RVs:
-                deciding.append(target)
-            elif hasattr(target.owner.op, "dist_params"):
-                deciding.extend(target.owner.op.dist_params(target.owner))
+    def _evaluate(self, model: Any, point: list[np.ndarray], per_row: list[str]) -> list[np.ndarray]:
+        """What decides the predictions, at these values of the free variables.
+
+        That is a mean or an outcome's parameters, and the parameters of the variables that have a value ``per_row``.
+        """
+        targets = self._targets(model)
+        deciding = [target for target in targets if target not in model.observed_RVs]
+        for variable in [*(own for own in targets if own in model.observed_RVs), *(model[name] for name in per_row)]:
+            if hasattr(variable.owner.op, "dist_params"):
+                deciding.extend(variable.owner.op.dist_params(variable.owner))
         with compat.quiet(), np.errstate(all="ignore"):
             return _function(model.free_RVs, deciding, seed=0)(*point)
 
@@ -165,6 +174,14 @@ class OwnModel:
             with compat.quiet():
                 targets = targets_given(*(values[place] for values in draws))
             yield np.array([np.broadcast_to(target, len(rows))[: len(features)] for target in targets], dtype=float)
+
+
+def _cut_to(shape: tuple[int, ...], values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """These rows of the values, along each axis that is that much shorter in ``shape``."""
+    for axis, (wanted, length) in enumerate(zip(shape, np.shape(values), strict=False)):
+        if wanted == len(rows) != length and length > rows[-1]:
+            values = values.take(rows, axis=axis)
+    return np.asarray(values)
 
 
 def _fitted_variables(model: Any, posterior: Mapping[str, np.ndarray], new_sizes: tuple[int, int]) -> list:

@@ -1,5 +1,7 @@
 """The user's own estimators as nuisance models."""
 
+import re
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
@@ -33,10 +35,16 @@ class Scikit:
             return Fit(float(outcome[0]), self.description)
         estimator = clone(self._estimator, safe=False)
         if hasattr(estimator, "get_params"):
-            # An unset random_state would read NumPy's global generator.
             unset = [k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None]
             estimator.set_params(**{key: int(rng.integers(2**31)) for key in unset})
-        estimator.fit(features, outcome.astype(int) if self.classifier else outcome)
+        outcome = outcome.astype(int) if self.classifier else outcome
+        try:
+            estimator.fit(features, outcome)
+        except Exception:
+            if list(_plainly_named(features)) == list(features):
+                raise
+            estimator = _PlainlyNamed(clone(estimator, safe=False))
+            estimator.fit(features, outcome)
         return Fit(estimator, self.description)
 
     def predict(self, fit: Fit, features: pd.DataFrame) -> np.ndarray:
@@ -49,6 +57,31 @@ class Scikit:
         refuse_pymc(self.description)
 
     posterior = model
+
+
+@dataclass(frozen=True)
+class _PlainlyNamed:
+    """An estimator that refuses brackets, commas and the like in column names, as LightGBM and XGBoost do."""
+
+    estimator: Any
+
+    def fit(self, features: pd.DataFrame, outcome: np.ndarray) -> None:
+        self.estimator.fit(_plainly_named(features), outcome)
+
+    def predict(self, features: pd.DataFrame) -> np.ndarray:
+        return self.estimator.predict(_plainly_named(features))
+
+    def predict_proba(self, features: pd.DataFrame) -> np.ndarray:
+        return self.estimator.predict_proba(_plainly_named(features))
+
+
+def _plainly_named(features: pd.DataFrame) -> pd.DataFrame:
+    """Names that are plain already stay, so that a pipeline can still pick them."""
+    plain = [re.sub(r"[^A-Za-z0-9_.=-]", "_", str(name)) for name in features]
+    names = [
+        new if new == old else f"{new}_{place}" for place, (old, new) in enumerate(zip(features, plain, strict=True))
+    ]
+    return features.set_axis(names, axis="columns")
 
 
 def adapt(estimator: Any, name: str, outcome: np.ndarray) -> "Scikit | OwnModel":

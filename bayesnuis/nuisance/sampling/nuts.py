@@ -1,6 +1,7 @@
 """NUTS, by nutpie, on a log density written in NumPy. Nothing is compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,9 +55,17 @@ def sample(
     for length in (1, 3):
         options = {"tune": length * _TUNE, "draws": length * draws, "seed": int(rng.integers(2**31))}
         with compat.quiet():
-            trace = nutpie.sample(
-                target, chains=CHAINS, cores=1, target_accept=0.85, save_warmup=False, progress_bar=False, **options
-            )
+            # Left to wait by itself, nutpie answers Ctrl-C with the draws so far.
+            running = nutpie.sample(
+                target, chains=CHAINS, cores=1, target_accept=0.85, save_warmup=False, progress_bar=False,
+                blocking=False, **options,
+            )  # fmt: skip
+            try:
+                trace = running.wait()
+            except BaseException:
+                with suppress(Exception):
+                    running.cancel()
+                raise
         values = trace["posterior"]["kept"].values
         stats = {name: trace["sample_stats"][name].values for name in ("diverging", "energy", "depth")}
         diagnostics = judge(values[..., :watched], stats["diverging"])

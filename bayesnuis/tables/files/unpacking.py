@@ -14,7 +14,11 @@ from typing import IO, Any
 from bayesnuis.errors import DataError, listing, show
 
 MAX_BYTES = 2**30
-_STREAMS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+_STREAMS: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY|\x17rE)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
@@ -27,7 +31,7 @@ def unpack(content: bytes, name: str, member: object, where: str) -> tuple[bytes
     """The innermost file's bytes and name, and whether ``member`` chose it. A workbook stays whole."""
     chosen = False
     for _ in range(4):
-        opener = next((own for magic, own in _STREAMS.items() if content.startswith(magic)), None)
+        opener = next((own for magic, own in _STREAMS.items() if re.match(magic, content)), None)
         if opener is not None:
             content = _read_within_limit(lambda opener=opener, packed=content: opener(io.BytesIO(packed)), where)  # type: ignore[misc]
             name = PurePath(name).stem if PurePath(name).suffix.lower() in (".gz", ".bz2", ".xz") else name
