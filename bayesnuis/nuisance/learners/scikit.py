@@ -38,10 +38,12 @@ class Scikit:
             unset = [k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None]
             estimator.set_params(**{key: int(rng.integers(2**31)) for key in unset})
         outcome = outcome.astype(int) if self.classifier else outcome
+        if type(estimator).__module__.startswith("lightgbm."):  # it prints its refusal as well as raising it
+            estimator = _PlainlyNamed(estimator)
         try:
             estimator.fit(features, outcome)
         except Exception:
-            if list(_plainly_named(features)) == list(features):
+            if isinstance(estimator, _PlainlyNamed) or list(_plainly_named(features)) == list(features):
                 raise
             estimator = _PlainlyNamed(clone(estimator, safe=False))
             estimator.fit(features, outcome)

@@ -88,7 +88,7 @@ def _checked(terms: Terms) -> Terms:
 
 
 def _width(name: str, token: Any, frame: pd.DataFrame, limit: int) -> tuple[float, float]:
-    """A factor's columns, in full and without a category's first level."""
+    """A factor's columns, in full and without a category's first level. Some thousand rows show enough levels."""
     import formulaic
 
     if token is None or token.kind.name == "NAME":
@@ -99,7 +99,9 @@ def _width(name: str, token: Any, frame: pd.DataFrame, limit: int) -> tuple[floa
     with suppress(Exception):  # evaluating the whole formula will say what is wrong
         factor = token.to_factor()
         term = formulaic.Formula([formulaic.parser.types.Term([factor])])
-        matrix = term.get_model_matrix(frame, context={}, output="sparse", na_action="ignore")
+        matrix = term.get_model_matrix(
+            frame.iloc[:: 1 + len(frame) // 5000], context={}, output="sparse", na_action="ignore"
+        )
         categorical = matrix.model_spec.encoder_state[factor.expr][0].name == "CATEGORICAL"
         return matrix.shape[1], matrix.shape[1] - categorical
     return 1, 1
