@@ -137,6 +137,15 @@ def test_the_check_on_rows_runs_with_a_variable_per_row(where):
             learner.fit(examples, np.random.default_rng(0))
 
 
+@pytest.fixture
+def ctrl_c():
+    """A process started in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_during_nuts_stops_it():
     calls = iter(range(10**9))
 
@@ -149,6 +158,7 @@ def test_ctrl_c_during_nuts_stops_it():
         nuts.sample(density, 2, lambda position: position, 2, 200_000, np.random.default_rng(0))
 
 
+@pytest.mark.usefixtures("ctrl_c")
 def test_a_swallowed_interruption_is_raised_again():
     def swallow():
         with interruptible():
