@@ -35,6 +35,11 @@ def plain(value: object) -> str:
     return value if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
 
 
+def roughly(value: float) -> str:
+    """To two digits, for a label that must not give away someone's own value."""
+    return "~" + plain(float(f"{value:.2g}"))
+
+
 def listing(values: Iterable[object], most: int = 8, quote: bool = True) -> str:
     """The first few values, separated by commas."""
     shown = [show(value) if quote else plain(value) for value in values]

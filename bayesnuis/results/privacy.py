@@ -1,6 +1,7 @@
 """Taking what could be one person's value out of the labels and notes that a saved file or a report holds."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -8,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import plain
+from bayesnuis.errors import plain, roughly
 from bayesnuis.nuisance.interface import Draws
 from bayesnuis.tables.rounding import significant
 from bayesnuis.tables.table import Table
@@ -24,6 +25,7 @@ class Redaction:
     """``rare`` has the covariates with a category that few people have, and what to call each of their categories."""
 
     rare: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    rare_outcomes: frozenset[float] = frozenset()
 
     @classmethod
     def of(cls, table: Table | None) -> "Redaction":
@@ -38,7 +40,9 @@ class Redaction:
             if len(few):
                 stand_ins = {plain(value): f"(rare {place})" for place, value in enumerate(few, start=1)}
                 rare[str(name)] = {plain(value): plain(value) for value in counts.index} | stand_ins
-        return cls(rare)
+        compared = [name for name, role in table.roles.items() if role == "contrast"]
+        counted = [people_with(table, name) for name in compared if table.frame[name].nunique() <= 1000]
+        return cls(rare, frozenset(value for own in counted for value in own.index[own < FEWEST]))
 
     def text(self, text: str) -> str:
         """A category follows its covariate's name as in region=North, or in a formula's C(region)[T.North]."""
@@ -54,13 +58,22 @@ class Redaction:
         return replace(draws, coords={dim: self._labels(dim, labels) for dim, labels in draws.coords.items()})
 
     def _labels(self, dim: str, labels: list) -> list:
-        if dim.endswith("cluster"):
+        if dim.endswith("cluster") or not all(isinstance(label, str) for label in labels):
             return labels
-        result: list = []
-        for label in labels:
-            changed = _rounded(self.text(label)) if isinstance(label, str) else label
-            result.append(f"{changed} #{len(result) + 1}" if changed != label and changed in result else changed)
-        return result
+        changed = [_LEVEL.sub(self._level, self.text(label)) for label in labels]
+        if dim.endswith("time_term") and sum(bool(_INTERVAL.fullmatch(label)) for label in labels) > 1:  # from 0.1.0
+            changed = [
+                _INTERVAL.sub(lambda ends: f"({roughly(float(ends[1]))}, {roughly(float(ends[2]))}]", own)
+                for own in changed
+            ]
+        counts = Counter(changed)
+        return [
+            new if counts[new] == 1 or new == old else f"{new} #{k}"
+            for k, (old, new) in enumerate(zip(labels, changed, strict=True), 1)
+        ]
+
+    def _level(self, match: re.Match) -> str:
+        return roughly(float(match[0])) if float(match[0]) in self.rare_outcomes else match[0]
 
 
 def people_with(table: Table, name: Hashable) -> pd.Series:
@@ -86,12 +99,3 @@ def round_ends(low: float, high: float, outward: bool = True) -> tuple[float, fl
 
 def _renamed(levels: Mapping[str, str], match: re.Match) -> str:
     return match[1] + levels[match[2]]
-
-
-def _rounded(label: str) -> str:
-    def about(text: str) -> str:
-        short = plain(float(f"{float(text):.2g}"))
-        return text if float(short) == float(text) else f"~{short}"
-
-    label = _INTERVAL.sub(lambda match: f"({about(match[1])}, {about(match[2])}]", label)
-    return _LEVEL.sub(lambda match: about(match[0]), label)

@@ -213,7 +213,7 @@ WARNED = {
     "thin QIF": (DATA, {"effect": "duration", "correlation": ["independence", "cluster"]}, "four clusters to a moment"),
     "constant covariate": (DATA.assign(sex=1), {}, '"sex" is the same in every row'),
     "changing covariate": (DATA.assign(age=DATA.age + DATA.on), {"individual": "id"}, '"age" changes between periods'),
-    "start as a covariate": (DATA.assign(sex=DATA.start.fillna(9)), {}, 'Sequence and period alone decide "sex"'),
+    "start as a covariate": (DATA.assign(sex=DATA.start.fillna(5)), {}, 'Sequence and period alone decide "sex"'),
     "implausible probabilities": (DATA, {"probabilities": {2: 0.97, 3: 0.01, 4: 0.01}}, "very unlikely"),
     "in-sample fit": (DATA, {"nuisance": LinearRegression(), "folds": 1}, "folds=1"),
     "fold holds a sequence": (
@@ -266,7 +266,7 @@ def test_a_period_with_everyone_treated_is_left_out_and_said_to_be(effect):
     assert set(fit.tidy()["period"].dropna()) == {2, 3}
     assert "treated in period 4" in fit.summary()
     np.testing.assert_array_equal(
-        numbers(fit), numbers(analyse(data.assign(y=data.y.mask(data.month == 4, 99)), effect=effect))
+        numbers(fit), numbers(analyse(data.assign(y=data.y.mask(data.month == 4, 50)), effect=effect))
     )
 
 

@@ -102,7 +102,7 @@ class Response:
         """Without rare categories, and with round figures for a component of which people got amounts of their own."""
         limits, delivered, rare = self.limits.copy(), self.delivered.copy(), Redaction.of(table).rare
         for place, name in enumerate(self.components):
-            if people_with(table, name).min() < FEWEST:
+            if (significant(limits[:, place], 3) != limits[:, place]).any() and people_with(table, name).min() < FEWEST:
                 limits[:, place] = round_ends(*limits[:, place])
                 delivered[:, place] = significant(delivered[:, place], 2)
         covariates = {

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import stats
 
-from bayesnuis.errors import plain
+from bayesnuis.errors import plain, roughly
 from bayesnuis.nuisance.interface import Fit, Judged, Learner, Task
 
 CERTAIN = 40.0  # a cumulative hazard that leaves no survival in double precision
@@ -28,8 +28,12 @@ class Grid:
 
     @property
     def labels(self) -> list[str]:
-        edges, atoms = ([repr(x).removesuffix(".0") for x in values.tolist()] for values in (self.edges, self.atoms))
-        return [f"({low}, {high}]" for low, high in pairwise(edges)] + atoms
+        """An inner edge is someone's own time, so it is given only roughly. An atom is many people's."""
+        edges = [plain(edge) for edge in self.edges.tolist()]
+        edges[1:-1] = map(roughly, self.edges[1:-1].tolist())
+        intervals = [f"({low}, {high}]" for low, high in pairwise(edges)]
+        distinct = [own if intervals.count(own) == 1 else f"{own} #{k}" for k, own in enumerate(intervals, start=1)]
+        return distinct + [plain(atom) for atom in self.atoms.tolist()]
 
     def passed(self, times: np.ndarray, left: np.ndarray) -> np.ndarray:
         """How much of each cell lies up to each time or, where ``left``, before it. Its shape is (cells, times)."""
