@@ -73,7 +73,8 @@ class Redaction:
         ]
 
     def _level(self, match: re.Match) -> str:
-        return roughly(float(match[0])) if float(match[0]) in self.rare_outcomes else match[0]
+        rough = roughly(float(match[0]))
+        return rough if float(match[0]) in self.rare_outcomes and rough[1:] != match[0] else match[0]
 
 
 def people_with(table: Table, name: Hashable) -> pd.Series:
