@@ -11,9 +11,19 @@ from bayesnuis.notes import Notes
 from bayesnuis.tables.codes import as_codes, declare_missing, means_no_answer, warn_of_missing_codes
 from bayesnuis.tables.files.options import Findings
 from bayesnuis.tables.rounding import DOUBLE, unrounded
-from bayesnuis.tables.spelling import appearance, as_booleans, is_gap, labels_of, merged, respelled, trimmed, twins
+from bayesnuis.tables.spelling import (
+    appearance,
+    as_booleans,
+    is_gap,
+    labels_of,
+    merged,
+    respelled,
+    to_numbers,
+    trimmed,
+    twins,
+)
 
-IDENTIFIERS = ("cluster", "center", "individual", "folds")
+IDENTIFIERS = ("cluster", "center", "individual", "folds", "strata")
 TIMES = ("period", "stage")
 _NUMBER = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?) ?(%?)")
 _LOST_LABELS = {"nan", "none", "null", "na", "n/a", "<na>", "nat", "#n/a", "?", "-", ".", "unknown", "missing"}
@@ -66,7 +76,7 @@ def _raise_doubts(column: pd.Series, argument: str, findings: Findings, notes: N
 
 def _unrounded(column: pd.Series, notes: Notes) -> Cleaned:
     if column.dtype == object and pd.api.types.infer_dtype(column) in ("floating", "mixed-integer-float"):
-        numbers = pd.to_numeric(column, errors="coerce")
+        numbers = to_numbers(column)
         column = column if (numbers.abs() >= 2**53).any() else numbers
     if column.dtype.kind != "f":
         return Cleaned(column)
@@ -101,7 +111,7 @@ def _as_numbers(column: pd.Series, numeric: bool, notes: Notes) -> pd.Series:
         return respelled(column, gaps)  # a covariate's codes, or numbers that `encode_covariates` will ask about
 
     numbers = {text: float(match[1]) for text, match in zip(texts, matches, strict=True) if match}
-    others = pd.to_numeric(column.astype(object).mask(column.isin([*texts, *gaps])), errors="coerce").dropna()
+    others = to_numbers(column.astype(object).mask(column.isin([*texts, *gaps]))).dropna()
     unmarked = [*plain, *others.tolist()]
     if percentages and any(unmarked) and max(map(abs, unmarked)) <= 1:
         raise DataError(
@@ -142,7 +152,7 @@ def _warn_of_odd_identifiers(column: pd.Series, argument: str, labels: list[str]
     named = f"{argument}={show(column.name)}"
     if lost := [label for label in labels if label.casefold() in _LOST_LABELS]:
         notes.warn(
-            f"{named} holds {listing(lost)}, and all such rows count as one {argument}. If it means missing, "
+            f"{named} holds {listing(lost)}, and all such rows count as one. If it means missing, "
             f"{declare_missing(column.name, lost)}."
         )
     if pd.api.types.infer_dtype(column) != "string":  # some are stored as numbers

@@ -10,7 +10,7 @@ from bayesnuis.errors import DataError, counted, is_number, listing, show
 from bayesnuis.tables.dates import read_dates
 from bayesnuis.tables.labels import distinct
 from bayesnuis.tables.rounding import RELATIVE, unrounded_number
-from bayesnuis.tables.spelling import as_boolean, as_booleans
+from bayesnuis.tables.spelling import as_boolean, as_booleans, to_numbers
 
 
 def numbers(argument: str, column: pd.Series) -> np.ndarray:
@@ -20,7 +20,7 @@ def numbers(argument: str, column: pd.Series) -> np.ndarray:
         values = column
     elif column.dtype.kind not in "mMc":
         codes, found = distinct(argument, column)
-        values = pd.Series(pd.to_numeric(found.astype(object), errors="coerce")[codes])
+        values = pd.Series(to_numbers(found.astype(object))[codes])
     result = values.to_numpy(dtype=float, na_value=np.nan)
     bad = ~(np.abs(result) < 1e100)
     if bad.any():
@@ -45,7 +45,7 @@ def follow_up(argument: str, column: pd.Series) -> np.ndarray:
 def event_indicator(argument: str, column: pd.Series) -> np.ndarray:
     """Whether each time is an observed event. Any coding but 0/1 is refused, since 1/2 would erase the censoring."""
     codes, found = distinct(argument, column)
-    values = pd.to_numeric(found.astype(object), errors="coerce")
+    values = to_numbers(found.astype(object))
     if not np.isin(values, (0, 1)).all():
         raise DataError(
             f"{argument}={show(column.name)} holds {listing(found.tolist())}. Recode it as 1 (or True) for an "
@@ -86,12 +86,20 @@ def treatment_indicator(
                 f"with treated={show(values[0])} or treated={show(values[1])}."
             )
         treated = 1
-    place = find_label(treated, values)
-    if place is None and as_booleans(values) and as_boolean(treated) in (words := [as_boolean(v) for v in values]):
-        place = words.index(as_boolean(treated))
-    if place is None:
-        raise DataError(f"treated={show(treated)} is not in {named}, which holds {listing(values)}. Pass one of those.")
+    place = locate_label("treated", treated, values, named)
     return codes == place, (values[place], values[1 - place])
+
+
+def locate_label(argument: str, given: object, values: list, named: str) -> int:
+    """The position of an arm among the ``values`` of the column so ``named``. Any word for yes or no will do."""
+    place = find_label(given, values)
+    if place is None and as_booleans(values) and as_boolean(given) in (words := [as_boolean(v) for v in values]):
+        place = words.index(as_boolean(given))
+    if place is None:
+        raise DataError(
+            f"{argument}={show(given)} is not in {named}, which holds {listing(values)}. Pass one of those."
+        )
+    return place
 
 
 def find_label(wanted: object, labels: list) -> int | None:

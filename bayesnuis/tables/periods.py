@@ -15,6 +15,7 @@ from bayesnuis.tables.calendar import dotted_months, is_even, number_places, ski
 from bayesnuis.tables.columns import find_label
 from bayesnuis.tables.dates import month_keys, read_dates
 from bayesnuis.tables.labels import Labelled, distinct
+from bayesnuis.tables.spelling import to_numbers
 
 MAX_PERIODS = 500
 
@@ -45,7 +46,7 @@ class Timeline:
         if place is not None:
             return float(place)
         if all(map(is_number, self.labels)) and self.labels == sorted(self.labels):
-            number = float(pd.to_numeric(str(label), errors="coerce"))
+            number = float(to_numbers(str(label)))
             if number > self.labels[-1]:
                 return np.inf
             if self.spacing and np.isfinite(number):
@@ -126,7 +127,7 @@ def _label_places(column: pd.Series, values: list, noun: str) -> tuple[list | No
             return values, skips_a_step([_seconds(value) for value in values])
 
     texts = [str(value).strip().casefold() for value in values]
-    parsed = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce")
+    parsed = to_numbers(pd.Series(texts, dtype=object))
     places: list | None
     if all(isinstance(value, Real) for value in values):
         places = number_places(values)

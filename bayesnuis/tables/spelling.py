@@ -3,7 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 _INVISIBLE = " \t\r\n\f\v\u00a0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"
@@ -11,11 +13,26 @@ _WITHOUT_WIDTH = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 # "None" is a common answer in trial data, so it is not among them.
 MISSING = {"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "#NULL!", "<NA>"}
 _GAPS = {text.casefold() for text in MISSING} | {"n.a."}
+_VAST_EXPONENT = re.compile(r"[eE]\s*[-+]?[0-9]{5}")
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(("false", "f", "no", "n", "0"), False)
 
 
 def trimmed(text: str) -> str:
     return text.strip(_INVISIBLE)
+
+
+def to_numbers(values: Any) -> Any:
+    """``pd.to_numeric``, with NaN for whatever is no number. pandas itself crashes on an id such as 81e3104049863."""
+
+    def safe(value: Any) -> Any:
+        return "" if isinstance(value, str) and _VAST_EXPONENT.search(value) else value
+
+    if isinstance(values, str):
+        values = safe(values)
+    elif values.dtype == object:
+        cleaned = np.fromiter(map(safe, values), dtype=object, count=len(values))
+        values = pd.Series(cleaned, values.index, object, values.name) if isinstance(values, pd.Series) else cleaned
+    return pd.to_numeric(values, errors="coerce")
 
 
 def appearance(text: str) -> str:

@@ -16,7 +16,7 @@ from bayesnuis.tables.reading import as_frame
 from bayesnuis.tables.spelling import as_booleans, labels_of, trimmed, twins
 from bayesnuis.tables.totals import check_totals
 
-_NUMERIC = ("outcome", "time", "event", "trials", "components", "propensity")
+_NUMERIC = ("outcome", "time", "event", "trials", "exposure", "components", "propensity")
 
 
 @dataclass(frozen=True)

@@ -168,3 +168,9 @@ def test_an_unlabelled_sum_is_warned_of_and_a_real_name_is_not():
     example = EXAMPLES["stepped_wedge"]
     wards = example.data.ward.astype(str).replace({"3": "Total Care Clinic"})
     assert_clean_result(example, example.strict(example.data.assign(ward=wards)))
+
+
+@pytest.mark.parametrize("column", ["y", "month"])
+def test_text_like_a_vast_exponent_is_refused_and_crashes_nothing(column):
+    with pytest.raises(bn.DataError, match="81e3104049863b72"):
+        analyse(DATA.assign(**{column: DATA[column].astype(str).mask(DATA.index == 3, "81e3104049863b72")}))

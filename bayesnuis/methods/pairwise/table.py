@@ -14,6 +14,7 @@ from bayesnuis.tables.columns import event_indicator, find_label, follow_up, num
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, distinct, identify, per_cluster
 from bayesnuis.tables.reading import as_frame
+from bayesnuis.tables.spelling import to_numbers
 from bayesnuis.tables.table import Table, column_names, is_blank, select
 from estimators.pairwise.contrast import Difference, Leaf, nodes, with_slack
 from estimators.pairwise.estimate import Arms
@@ -116,7 +117,7 @@ def _outcome(column: pd.Series, rule: Contrast, notes: Notes) -> np.ndarray:
                 f"The levels of {show(name)} ({listing(order)}) are not evenly spaced, but count as one step apart. "
                 "To compare their amounts, give the column as numbers."
             )
-    elif column.dtype.kind not in "biufcmM" and pd.to_numeric(column.astype(object), errors="coerce").isna().all():
+    elif column.dtype.kind not in "biufcmM" and to_numbers(column.astype(object)).isna().all():
         raise DataError(
             f"outcome={show(name)} holds {listing(distinct('outcome', column)[1])}, which have no order. List them "
             'from lowest to highest as "order" in its contrast, or make the column an ordered categorical.'
@@ -139,7 +140,7 @@ def _positions(column: pd.Series, order: list) -> np.ndarray:
 
 def _amount(level: object) -> float:
     """NaN for a level that is no number or percentage."""
-    return float(pd.to_numeric(str(level).strip().removesuffix("%"), errors="coerce"))
+    return float(to_numbers(str(level).strip().removesuffix("%")))
 
 
 def _levels_are_amounts(column: pd.Series, rule: Contrast) -> bool:

@@ -9,14 +9,14 @@ import pandas as pd
 from bayesnuis.errors import is_number, listing, plain, show
 from bayesnuis.tables.codes import declare_missing, means_no_answer, missing_codes
 from bayesnuis.tables.files.options import Findings, ReadOptions
-from bayesnuis.tables.spelling import trimmed
+from bayesnuis.tables.spelling import to_numbers, trimmed
 
 
 def without_codes(column: pd.Series, codes: Sequence[object]) -> pd.Series:
     """With these made missing, whether each is written as a number or as text, and stored in 32 bits or 64."""
     if not codes or column.dtype.kind in "bmM":
         return column
-    numbers = pd.to_numeric(pd.Series(list(codes), dtype=object), errors="coerce").dropna().astype(float)
+    numbers = to_numbers(pd.Series(list(codes), dtype=object)).dropna().astype(float)
     numbers = [*numbers, *(float(np.float32(number)) for number in numbers if abs(number) < 1e38 and number % 1)]
     texts = [] if column.dtype.kind in "iuf" else [trimmed(plain(code)) for code in codes]
     with suppress(TypeError):  # it holds lists or the like, which is refused where it is used

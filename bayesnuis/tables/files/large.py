@@ -116,8 +116,21 @@ def _padded_columns(content: bytes, head: _Head) -> set[int]:
     return found
 
 
+def _has_vast_exponent(content: bytes) -> bool:
+    """As in the id 81e3104049863, on which pandas crashes if it takes that column for numbers."""
+    for first in range(0, len(content), 2**22):
+        block = np.frombuffer(content[first : first + 2**22 + 12].ljust(12), np.uint8)
+        places = 1 + np.flatnonzero(block[1:-11] | 32 == ord("e"))
+        places = places[(block[places - 1] - np.uint8(ord("0")) < 10) | (block[places - 1] == ord("."))]
+        if (block[places[:, None] + np.arange(2, 11)] - np.uint8(ord("0")) < 10).all(axis=1).any():
+            return True
+    return False
+
+
 def _read_body(content: bytes, head: _Head, kinds: list[str], marks: set[str]) -> pd.DataFrame | None:
     types = {"cells": "category", "text": object}
+    if set(kinds) - set(types) and _has_vast_exponent(content):
+        return None
     file = io.BytesIO(content)
     file.seek(head.start)
     try:

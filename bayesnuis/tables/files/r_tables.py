@@ -15,6 +15,7 @@ from bayesnuis.tables.files import r_objects
 from bayesnuis.tables.files.declared import labelled, whole_numbers, without_codes
 from bayesnuis.tables.files.options import Findings, ReadOptions
 from bayesnuis.tables.files.unpacking import pick
+from bayesnuis.tables.spelling import to_numbers
 
 # Classes that leave the meaning of the stored values alone.
 _PLAIN = {
@@ -106,7 +107,7 @@ def _column(name: str, vector: _Vector, rows: int, options: ReadOptions, finding
         column = column.mask(column.between(*limits))
     labels = vector.attributes.get("labels") or vector.attributes.get("value.labels")
     if labels is not None and labels.attribute("names"):
-        codes = labels.values() if column.dtype == object else pd.to_numeric(labels.values(), errors="coerce")
+        codes = labels.values() if column.dtype == object else to_numbers(labels.values())
         column = labelled(column, dict(zip(codes.tolist(), labels.attribute("names"), strict=True)), options, findings)
     return column.astype("Int64") if vector.item.info.type is RObjectType.INT and column.dtype.kind == "f" else column
 
