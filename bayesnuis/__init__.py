@@ -11,6 +11,7 @@ from bayesnuis.tables.reading import read
 
 # isort: split
 # A line for each method. It registers the method, and shows its names to editors and type checkers.
+from bayesnuis.methods.cluster_trial import cluster_trial as cluster_trial
 from bayesnuis.methods.interference import Policy as Policy, interference as interference
 from bayesnuis.methods.lago import lago as lago
 from bayesnuis.methods.pairwise import pairwise as pairwise

@@ -11,6 +11,8 @@ import bayesnuis as bn
 simulate = bn.simulate
 binary, continuous = (partial(simulate.stepped_wedge_robust, design) for design in ("C1", "B2"))
 CASES = {
+    "cluster_trial": (bn.cluster_trial, partial(simulate.cluster_trial, "stratified"), 100),
+    "cluster_trial, pairs": (bn.cluster_trial, partial(simulate.cluster_trial, "paired"), 300),
     "stepped_wedge": (bn.stepped_wedge, simulate.stepped_wedge, 100),
     "stepped_wedge_lmm": (bn.stepped_wedge_lmm, continuous, 100),
     "stepped_wedge_gee, Gaussian": (bn.stepped_wedge_gee, continuous, 100),

@@ -4,6 +4,7 @@ import argparse
 import warnings
 from pathlib import Path
 
+import everyday
 import papers
 import stress
 
@@ -44,7 +45,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     options.folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", bn.BayesnuisWarning)
-    for name, (generator, analyses, runs) in (papers.STUDIES | stress.STUDIES).items():
+    for name, (generator, analyses, runs) in (everyday.STUDIES | papers.STUDIES | stress.STUDIES).items():
         if not options.words or name.startswith(tuple(options.words)):
             checkpoint = options.folder / f"{name}.jsonl"
             study = bn.simulate.study(generator, analyses, options.runs or runs, 0, options.jobs, checkpoint=checkpoint)

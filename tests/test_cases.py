@@ -12,7 +12,7 @@ from tests.helpers import ignoring
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 CASES = [
     case
-    for file in sorted(SHARED.glob("cases/*.json"))
+    for file in [*sorted(SHARED.glob("cases/*.json")), *SHARED.glob("cases/designs/parallel.json")]
     for case in json.loads(file.read_text())
     if case["function"] in bn.__all__
 ]

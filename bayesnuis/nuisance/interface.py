@@ -1,7 +1,7 @@
 """What an analysis hands to a nuisance model, and what it gets back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn
@@ -33,6 +33,8 @@ class Layout:
         The order in which kinds are left out of a model that is too large.
     regressors : callable
         From the task's treatment to the columns that `Settable` factors pick from.
+    scales : dict
+        The half-normal priors of any kinds that do not have the usual one.
     """
 
     description: str
@@ -42,6 +44,7 @@ class Layout:
     fixed: tuple[str, ...] = ()
     expendable: tuple[str, ...] = ()
     regressors: Callable[[np.ndarray], np.ndarray] = np.asarray
+    scales: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +65,8 @@ class Task:
         with it at zero.
     role : str
         What messages call the model.
+    counted : tuple, optional
+        "trials" or "exposure", and each row's. The outcome is then events over that.
     """
 
     name: str
@@ -74,6 +79,7 @@ class Task:
     person: Labelled | None = None
     blind: bool = False
     role: str = "nuisance"
+    counted: tuple[str, np.ndarray] | None = None
 
     @cached_property
     def observed(self) -> np.ndarray:

@@ -22,7 +22,7 @@ def refittable(function: Function) -> Function:
 
     @wraps(function)
     def analysis(data: Any, **arguments: Any) -> Any:
-        frame, arguments = as_frame(data, [arguments.get(role) for role in IDENTIFIERS]), _copied(arguments)
+        frame, arguments = as_frame(data, _identifiers(arguments)), _copied(arguments)
         result = function(frame, **arguments)
         nuisances = result._nuisances
         if nuisances.fitted:
@@ -34,6 +34,11 @@ def refittable(function: Function) -> Function:
         return result
 
     return cast(Function, analysis)
+
+
+def _identifiers(arguments: Mapping[str, Any]) -> list:
+    given = [arguments.get(role) for role in IDENTIFIERS]
+    return [name for own in given for name in (own if isinstance(own, list | tuple) else [own])]
 
 
 def _gain(errors: np.ndarray, refit: Refit) -> float:

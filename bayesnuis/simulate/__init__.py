@@ -1,6 +1,7 @@
 """Simulated trials with known truth, and studies that repeat them."""
 
 from bayesnuis.simulate.cohort import cholera, interference
+from bayesnuis.simulate.everyday_trial import cluster_trial
 from bayesnuis.simulate.lago_planning import plan_lago
 from bayesnuis.simulate.misspecified_wedge import stepped_wedge_robust
 from bayesnuis.simulate.nonlinear_wedge import stepped_wedge
@@ -13,6 +14,7 @@ __all__ = [
     "LagoDesign",
     "SimulatedTrial",
     "cholera",
+    "cluster_trial",
     "interference",
     "lago",
     "pairwise",

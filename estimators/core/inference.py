@@ -59,6 +59,11 @@ class Inference:
         estimate = scale.inside(self.estimate)
         return Inference(scale.forward(estimate), self.influence / scale.slope(estimate), self.df)
 
+    def exponentiated(self, logs: np.ndarray) -> "Inference":
+        """With the terms marked as ``logs`` of ratios turned into those ratios."""
+        factor = np.exp(np.where(logs, self.estimate, 0))
+        return Inference(np.where(logs, factor, self.estimate), self.influence * factor, self.df)
+
     def delta(self, values: np.ndarray, jacobian: np.ndarray) -> "Inference":
         """Smooth functions of the estimates, by the delta method, given their values and a row of derivatives each.
 
@@ -97,6 +102,18 @@ def mean_of_independent(parts: Sequence[Inference]) -> Inference:
     return Inference(estimate, influence, np.sum([part.df for part in parts], axis=0))
 
 
+def side_by_side(parts: Sequence[tuple[Inference, np.ndarray, np.ndarray]], units: int, terms: int) -> Inference:
+    """Estimates from overlapping sets of clusters, each with the rows of its units and the columns of its terms.
+
+    They covary through the units that they share. A term that no part has is NaN.
+    """
+    estimate, df, influence = np.full(terms, np.nan), np.full(terms, np.nan), np.full((units, terms), np.nan)
+    for part, rows, columns in parts:
+        estimate[columns], df[columns], influence[:, columns] = part.estimate, part.df, 0
+        influence[np.ix_(rows, columns)] = part.influence
+    return Inference(estimate, influence, df)
+
+
 @dataclass(frozen=True)
 class JointTest:
     """An F test or, where ``df_denominator`` is infinite, a Wald chi-square test."""
@@ -107,14 +124,16 @@ class JointTest:
     p_value: float
 
 
-def joint_test(inference: Inference) -> JointTest:
+def joint_test(inference: Inference, typical_df: bool = False) -> JointTest:
     """Test that every term is zero. The terms must be linearly independent.
 
     With v degrees of freedom and q terms, the Wald statistic w is referred to F(q, v - q + 1) as
     w (v - q + 1) / (q v), which is Hotelling's test when the estimates are means. The statistic and
     p-value are NaN if the clusters cannot estimate the terms' covariance at full rank.
+
+    v is the least of the terms' own or, with ``typical_df``, their mean: that suits terms from separate clusters.
     """
-    terms, df = len(inference.estimate), float(inference.df.min())
+    terms, df = len(inference.estimate), float(inference.df.mean() if typical_df else inference.df.min())
     denominator = df - terms + 1
     failed = JointTest(np.nan, terms, denominator, np.nan)
     if denominator <= 0 or np.isnan(inference.influence).any():

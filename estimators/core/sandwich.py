@@ -43,8 +43,7 @@ class Equation:
     deletions : Deletions, optional
         The replicates at which to recompute it. By default each deletes one cluster.
     deleted : function, optional
-        A fast path for those default replicates: a row of estimates per cluster left out, with NaN for any term that
-        is lost with it.
+        A fast path: a row of estimates per replicate, with NaN for any term that is lost in it.
     freedom : Freedom, optional
         By default the replicates less their groups, which without ``deletions`` is I - 1.
     parameters : int, optional
@@ -114,10 +113,10 @@ def model_based(estimate: np.ndarray, information: np.ndarray, jacobian: np.ndar
 
 
 def _replicates(equation: Equation, deletions: Deletions) -> np.ndarray:
-    if equation.deleted is not None and equation.deletions is None:
+    if equation.deleted is not None:
         return equation.deleted()
     if equation.reweighted is None:
-        raise ValueError("deleting within groups needs a way to recompute the estimate under weights")
+        raise ValueError("the jackknife needs a way to recompute the estimate")
     return np.array([equation.reweighted(weights) for weights in deletions.weights()])
 
 

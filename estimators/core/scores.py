@@ -73,6 +73,25 @@ class DiagonalScores:
         return influence / np.where(remainder > 1e-12, remainder, np.nan) ** power
 
 
+@dataclass(frozen=True)
+class InfluenceScores:
+    """For means whose scores are already divided by their bread.
+
+    Attributes
+    ----------
+    values, leverage : ndarray of shape (units, means)
+    jacobian : ndarray of shape (terms, means)
+    """
+
+    values: np.ndarray
+    leverage: np.ndarray
+    jacobian: np.ndarray
+
+    def influence(self, power: float) -> np.ndarray:
+        remainder = np.where(self.leverage < 1 - 1e-12, 1 - self.leverage, np.nan)
+        return combine(self.values / remainder**power, self.jacobian)
+
+
 def weighted_means(totals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, DiagonalScores]:
     """The root of the sum over clusters of total - weight x mean, for each column, and the scores there."""
     means = totals.sum(axis=0) / _total(weights)

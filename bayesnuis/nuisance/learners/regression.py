@@ -60,7 +60,8 @@ class Regression:
         scale_priors: dict[str, Any] = {}
         for name in (*kinds, *groups, *NOISE_SCALE[family]):
             kind = kinds.get(name, name)
-            scale_priors[name] = self._prior(name, kind, default_scale(kind, family))
+            default = default_scale(kind, family, self.basis.layout.scales.get(kind))
+            scale_priors[name] = self._prior(name, kind, default)
         return Hierarchy(
             family,
             outcome,

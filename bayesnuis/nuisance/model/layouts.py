@@ -20,7 +20,7 @@ def treatment_factor(task: Task) -> Settable:
     return Settable(tuple(task.treatment.columns), tuple(range(task.treatment.shape[1])))
 
 
-def product_terms(task: Task, linear: Factor) -> Iterator[Term]:
-    for a, b in combinations(range(len(linear.labels)), 2):
+def product_terms(task: Task, linear: Factor, columns: list[int] | None = None) -> Iterator[Term]:
+    for a, b in combinations(range(len(linear.labels)) if columns is None else columns, 2):
         if task.covariates.sources[a] != task.covariates.sources[b]:
             yield Term("products", linear.only([a]), linear.only([b]))

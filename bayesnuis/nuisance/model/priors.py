@@ -85,11 +85,13 @@ DEFAULT_INTERCEPT = normal(2.5)
 DEFAULT_SCALE = ScalePrior("HalfNormal", {"sigma": 1.0})
 
 
-def default_scale(kind: str, family: str) -> ScalePrior:
+def default_scale(kind: str, family: str, sigma: float | None = None) -> ScalePrior:
     """On a link scale, a wide prior on each of many blocks makes wild predictions.
 
     Under the log link, HalfNormal(1) would even give a new cluster an infinite posterior mean.
     """
+    if sigma is not None:  # the layout's own, in outcome SDs, of which a unit of log odds is about a half
+        return ScalePrior("HalfNormal", {"sigma": sigma * (2 if family in ("binary", "binomial") else 1)})
     if family != "gaussian" and (kind == "products" or "_by_" in kind):
         return ScalePrior("HalfNormal", {"sigma": 0.25})
     return ScalePrior("HalfNormal", {"sigma": 0.5}) if family == "count" and kind != "dispersion" else DEFAULT_SCALE

@@ -53,8 +53,7 @@ def test_jackknife_of_a_mean_is_the_usual_variance(fast):
 def test_deleting_within_strata_gives_the_variance_of_a_stratified_mean():
     # The strata hold 3/5 and 2/5 of the clusters, and their means have the variances 7/3 and 8/2.
     within = Deletions(np.arange(5), np.array([0, 0, 1, 0, 1]))
-    unused = {"deleted": lambda: np.zeros((5, 1))}  # a fast path knows nothing of strata
-    assert jackknife_of_a_mean([1, 2, 100, 6, 104], within, **unused) == pytest.approx((0.36 * 7 / 3 + 0.16 * 4, 3))
+    assert jackknife_of_a_mean([1, 2, 100, 6, 104], within) == pytest.approx((0.36 * 7 / 3 + 0.16 * 4, 3))
 
 
 def test_deleting_whole_pairs_gives_the_variance_of_their_means():

@@ -1,0 +1,162 @@
+"""``bn.cluster_trial``: differences, ratios and odds ratios between the arms of a cluster-randomized trial."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from bayesnuis.errors import choose
+from bayesnuis.methods.cluster_trial import checks, facts
+from bayesnuis.methods.cluster_trial.estimates import estimate
+from bayesnuis.methods.cluster_trial.outcome_model import fit_outcome_model, levelled
+from bayesnuis.methods.cluster_trial.result import ClusterTrialResult
+from bayesnuis.methods.cluster_trial.table import Columns, Trial, encode_trial
+from bayesnuis.notes import Notes
+from bayesnuis.nuisance.choice import Choice, read_nuisance
+from bayesnuis.nuisance.options import Options
+from bayesnuis.results.nuisances import Nuisances
+from bayesnuis.results.refit import refittable
+from bayesnuis.storage.deferred import Deferred
+from bayesnuis.work import one_thread
+from estimators.core.sandwich import CORRECTIONS
+
+
+@refittable
+def cluster_trial(
+    data: Any,
+    *,
+    outcome: Hashable,
+    cluster: Hashable,
+    treatment: Hashable | Sequence[Hashable],
+    treated: Any = None,
+    control: Any = None,
+    strata: Hashable | Sequence[Hashable] | None = None,
+    covariates: Sequence[Hashable] = (),
+    trials: Hashable | None = None,
+    exposure: Hashable | None = None,
+    by: Hashable | None = None,
+    period: Hashable | None = None,
+    individual: Hashable | None = None,
+    period_order: Sequence[Any] | None = None,
+    baseline: Any = None,
+    nuisance: Any = "bayes",
+    small_sample: str = "auto",
+    folds: int | str = 5,
+    repeats: int = 1,
+    seed: int = 0,
+    missing: str = "error",
+    n_jobs: int = 1,
+    progress: bool | str = "auto",
+) -> ClusterTrialResult:
+    """Compare the arms of a cluster-randomized trial, by model-robust standardisation (Li et al. 2025).
+
+    It gives each arm's mean and its difference, ratio and odds ratio against the control, for the average person and
+    for the average cluster. They rest on the randomisation, and are valid whether or not the outcome model is right.
+
+    Parameters
+    ----------
+    data : pandas, polars or pyarrow table, or path
+        One row per person, or with ``trials`` or ``exposure`` per group of people.
+    outcome, cluster : column names
+    treatment : column name, or a list of a factorial trial's factors
+    treated, control : optional
+        With two arms, name either, unless the column is 0/1 or boolean. With more, name the control. For factors,
+        give one value for all, or a list or dict with one for each.
+    strata : column name or list of them, optional
+        The strata, blocks or matched pairs within which clusters were randomised. Their chances may differ.
+    covariates : list of column names
+        Baseline variables. The cluster's size and its means of them are added.
+    trials, exposure : column name, optional
+        The outcome is a number of events out of this many people, or in this much time at risk.
+    by : column name, optional
+        Baseline subgroups, each of which gets its own estimates.
+    period : column name, optional
+        For a crossover, a baseline period or a stepped wedge. Only periods with both arms are compared, and outcomes
+        before the first of those become covariates.
+    individual : column name, optional
+        Links a person's rows over periods, so that their own baseline outcome is a covariate too.
+    period_order : list, optional
+    baseline : a period or a list of them, optional
+        Those before treatment began, if ``treatment`` holds each cluster's eventual arm in them too.
+    nuisance : {"bayes", "none", "linear", "ensemble"}, Bayes, scikit-learn estimator or PyMC model function
+    small_sample : {"auto", "jackknife", "mancl_derouen", "kauermann_carroll", "df", "none"}
+        "auto" is the jackknife, which follows the strata.
+    folds : int or column name
+    repeats : int
+        Random splits into folds, whose predictions are averaged.
+    seed : int
+    missing : {"error", "drop"}
+    n_jobs : int
+        Folds fitted at once, by joblib. It does not change the result.
+    progress : "auto", True or False
+
+    Returns
+    -------
+    ClusterTrialResult
+
+    Raises
+    ------
+    DataError
+        Before any fitting, if the table or the arguments cannot be analysed.
+
+    Examples
+    --------
+    >>> import bayesnuis as bn
+    >>> trial = bn.simulate.cluster_trial("paired", outcome="binary", seed=1)
+    >>> bn.cluster_trial(trial.data, **trial.arguments, nuisance="linear").tidy()["term"].tolist()[:5]
+    ['mean', 'mean', 'difference', 'ratio', 'odds_ratio']
+    """
+    notes, options = Notes(), Options.read(folds, repeats, seed, n_jobs, progress)
+    choice = read_nuisance(nuisance)
+    choose("small_sample", small_sample, CORRECTIONS)
+    columns = Columns(
+        outcome=outcome, cluster=cluster, treatment=treatment, treated=treated, control=control, strata=strata,
+        covariates=covariates, trials=trials, exposure=exposure, by=by, period=period, individual=individual,
+        period_order=period_order, baseline=baseline, folds=options.fold_column,
+    )  # fmt: skip
+    trial = encode_trial(data, columns, missing, notes)
+    checks.warn_of_few_clusters(trial.whole, notes)
+    if trial.sizes_follow_the_arm:
+        checks.warn_of_sizes(notes)
+
+    with one_thread():
+        fitted = None
+        if _adjusts(trial, choice, isinstance(nuisance, str) and nuisance == "bayes", notes):
+            fitted = fit_outcome_model(trial, choice, options, notes)
+        estimates = estimate(trial, None if fitted is None else levelled(fitted), notes)
+        variance = estimates.variance(small_sample)
+
+    return ClusterTrialResult(
+        _variance=variance,
+        _revary=Deferred(estimates.variance, CORRECTIONS),
+        _nuisances=Nuisances(trial.table, {"outcome": fitted} if fitted else {}),
+        _notes=tuple(notes.texts),
+        _keys=estimates.keys,
+        _clusters=facts.cluster_means(trial),
+        _names={
+            "design": facts.design_name(trial),
+            "treatment": trial.arms.rows.name,
+            "outcome": trial.outcome_name,
+            "measure": facts.measure(trial),
+            "subgroup": trial.subgroup.name,
+        },
+        _kind=trial.kind,
+        _facts=facts.design_facts(trial) | {"Adjustment": facts.describe_adjustment(trial, choice, fitted, options)},
+        seed=options.seed,
+    )
+
+
+def _adjusts(trial: Trial, choice: Choice, by_default: bool, notes: Notes) -> bool:
+    """With no covariates, a trial whose clusters change arm is adjusted for its baseline only if a model is named."""
+    if choice.name == "none":
+        return False
+    if trial.covariates.names or getattr(choice.settings, "formula", None) is not None:
+        return True
+    if not trial.baseline:
+        notes.remark("There are no covariates, so no nuisance model was fitted. Baseline covariates can add precision.")
+        return False
+    if trial.switches and by_default:
+        notes.remark(
+            "There are no covariates, so no nuisance model was fitted. To adjust for the baseline periods alone, pass "
+            "nuisance=bn.Bayes()."
+        )
+        return False
+    return True

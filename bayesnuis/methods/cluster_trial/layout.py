@@ -1,0 +1,137 @@
+"""The outcome model's task: its covariates, and the default terms of its Bayesian model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesnuis.errors import plain
+from bayesnuis.methods.cluster_trial.table import Trial
+from bayesnuis.nuisance.interface import Judged, Layout, Task
+from bayesnuis.nuisance.model.layouts import SPLINE_KNOTS, linear_factor, product_terms, treatment_factor
+from bayesnuis.nuisance.terms import Factor, Term, penalised_spline
+from bayesnuis.tables.covariates import Covariates
+from bayesnuis.tables.labels import Labelled
+
+_MAX_STRATA = 100  # past this, the clusters' own intercepts stand for them
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArmTask(Task):
+    """Its predictions have a column for each arm.
+
+    Attributes
+    ----------
+    block : ndarray
+        Each row's set of rows whose mean in each arm the estimate fits for itself: a group, period and subgroup.
+    kinds : tuple of str
+        For each covariate: "person", "cluster" if it is the same throughout each, "baseline", or "cluster_means".
+    """
+
+    arm: Labelled
+    stratum: Labelled
+    block: np.ndarray
+    kinds: tuple[str, ...]
+
+    def columns(self, predictions: np.ndarray) -> dict[str, np.ndarray]:
+        by_arm = {f"under {plain(label)}": own for label, own in zip(self.arm.labels, predictions.T, strict=True)}
+        return {"prediction": self._own(predictions)} | by_arm
+
+    def judged(self, predictions: np.ndarray) -> list[Judged]:
+        cells = self.block * len(self.arm) + self.arm.codes
+        return [Judged(self.name, self.outcome, self._own(predictions), cells, np.arange(len(cells)))]
+
+    def of_kind(self, *kinds: str) -> list[int]:
+        return [column for column, kind in enumerate(self.kinds) if kind in kinds]
+
+    def _own(self, predictions: np.ndarray) -> np.ndarray:
+        return predictions[np.arange(len(predictions)), self.arm.codes]
+
+
+def arm_task(trial: Trial) -> ArmTask:
+    covariates, kinds = _with_derived(trial)
+    arms, stratum, period = trial.arms.rows, trial.stratum.codes, trial.period.codes
+    indicators = {trial.arms.described(arm): arms.codes == arm for arm in range(1, len(arms))}
+    group = np.where(trial.whole.large[stratum, period], stratum, len(trial.stratum))
+    block = (group * len(trial.period) + period) * len(trial.subgroup) + trial.subgroup.codes
+    return ArmTask(
+        name=trial.outcome_name, layout=_LAYOUT, outcome=trial.total / trial.size, covariates=covariates,
+        cluster=trial.cluster, treatment=pd.DataFrame(indicators), person=trial.person,
+        period=trial.period if len(trial.period) > 1 else None,
+        counted=(trial.kind, trial.size) if trial.size_name else None,
+        arm=arms, stratum=trial.stratum, block=np.unique(block, return_inverse=True)[1], kinds=kinds,
+    )  # fmt: skip
+
+
+def _with_derived(trial: Trial) -> tuple[Covariates, tuple[str, ...]]:
+    """The user's covariates, the subgroup, the baseline outcomes, and the cluster's size and means."""
+    covariates, subgroup, cluster = trial.covariates, trial.subgroup, trial.cluster.codes
+    covariates = covariates.without(np.flatnonzero(np.ptp(covariates.matrix, axis=0) == 0))
+    if subgroup.name not in covariates.sources:
+        texts = subgroup.texts(np.arange(1, len(subgroup)))
+        covariates = covariates.plus(
+            {f"{subgroup.name}={t}": 1.0 * (subgroup.codes == k) for k, t in enumerate(texts, 1)}
+        )
+    starts = np.searchsorted(cluster, np.arange(len(trial.cluster)))
+    varies = [bool((column != column[starts][cluster]).any()) for column in covariates.matrix.T]
+    kinds = ["person" if own else "cluster" for own in varies]
+
+    people = np.bincount(cluster, trial.people)
+    derived = {} if trial.sizes_follow_the_arm else {"log_cluster_size": np.log(trial.cluster_sizes)[cluster]}
+    for name, column, own in zip(covariates.names, covariates.matrix.T, varies, strict=True):
+        if own:
+            derived[f"mean_{name}"] = (np.bincount(cluster, trial.people * column) / people)[cluster]
+    for kind, columns in (("baseline", trial.baseline), ("cluster_means", derived)):
+        covariates = covariates.plus(columns)
+        kinds += [kind] * (len(covariates.names) - len(kinds))
+    return covariates, tuple(kinds)
+
+
+def _indicators(groups: Labelled) -> Factor:
+    centred = np.eye(len(groups)) - 1 / len(groups)
+    return Factor(tuple(groups.texts(np.arange(len(groups)))), centred, groups.codes)
+
+
+def _structure(task: Task) -> Iterator[Term]:
+    assert isinstance(task, ArmTask)
+    yield Term("treatment", treatment_factor(task), sigma=1.0)
+    if task.period is not None:
+        yield Term("period", _indicators(task.period))
+    if 1 < len(task.stratum) <= _MAX_STRATA:
+        yield Term("strata", _indicators(task.stratum))
+    for column in task.of_kind("baseline"):
+        yield Term("baseline", linear_factor(task)[0].only([column]), owner=task.covariates.names[column])
+
+
+def _covariates(task: Task) -> Iterator[Term]:
+    assert isinstance(task, ArmTask)
+    (linear, curved), own = linear_factor(task), task.of_kind("person")
+    yield Term("linear", linear.only(own))
+    yield Term("cluster_covariates", linear.only(task.of_kind("cluster")))
+    yield Term("cluster_means", linear.only(task.of_kind("cluster_means")))
+    yield Term("linear_by_treatment", linear.only(own), treatment_factor(task))
+    yield from product_terms(task, linear, own)
+    for column in (column for column in curved if column in own):
+        yield Term("spline", penalised_spline(linear.labels[column], linear.table[:, column], SPLINE_KNOTS))
+
+
+def _centred(indicators: np.ndarray) -> np.ndarray:
+    """So that the other terms are those of the average arm."""
+    return indicators - 1 / (indicators.shape[-1] + 1)
+
+
+_LAYOUT = Layout(
+    "splines and cluster means",
+    _structure,
+    _covariates,
+    learned=(
+        "period", "strata", "baseline", "linear", "cluster_covariates", "cluster_means", "linear_by_treatment",
+        "products", "spline", "cluster_period", "individual",
+    ),
+    fixed=("treatment",),
+    expendable=("products", "linear_by_treatment", "spline"),
+    regressors=_centred,
+    # A slope between clusters is learned from few of them, and a wide prior would add more noise than it removes.
+    scales={"cluster_means": 0.05, "cluster_covariates": 0.25},
+)  # fmt: skip

@@ -1,0 +1,308 @@
+"""From the user's table to a trial: the rows that are compared, in one order whatever the input's."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesnuis.errors import DataError, listing, show
+from bayesnuis.methods.cluster_trial import checks
+from bayesnuis.methods.cluster_trial.arms import Arms, read_arms
+from bayesnuis.notes import Notes
+from bayesnuis.tables.columns import locate_label, numbers
+from bayesnuis.tables.covariates import Covariates, encode_covariates
+from bayesnuis.tables.labels import Labelled, identify, per_cluster
+from bayesnuis.tables.periods import order_periods
+from bayesnuis.tables.table import Table, column_names, select
+from estimators.cluster_trial.design import Cells
+
+
+@dataclass(frozen=True, kw_only=True)
+class Columns:
+    """The arguments that name columns, or say how to read them."""
+
+    outcome: Hashable
+    cluster: Hashable
+    treatment: object
+    treated: object
+    control: object
+    strata: object
+    covariates: object
+    trials: Hashable | None
+    exposure: Hashable | None
+    by: Hashable | None
+    period: Hashable | None
+    individual: Hashable | None
+    period_order: object
+    baseline: object
+    folds: Hashable | None
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Every array has a value for each row. A role that was not given has one label, and no name.
+
+    Attributes
+    ----------
+    kind : {"continuous", "binary", "trials", "exposure"}
+    total, size : ndarray
+        The outcome, and the people or the exposure that it is a total over.
+    baseline : dict of ndarray
+        Outcomes from the ``baseline_periods``, which came before any comparison.
+    """
+
+    table: Table
+    outcome_name: str
+    size_name: str
+    kind: str
+    total: np.ndarray
+    size: np.ndarray
+    cluster: Labelled
+    arms: Arms
+    stratum: Labelled
+    period: Labelled
+    subgroup: Labelled
+    person: Labelled | None
+    covariates: Covariates
+    baseline: dict[str, np.ndarray]
+    baseline_periods: tuple = ()
+    other_periods: tuple = ()
+
+    @property
+    def longitudinal(self) -> bool:
+        return bool(self.period.name)
+
+    @cached_property
+    def cell(self) -> np.ndarray:
+        return self.cluster.codes * len(self.period) + self.period.codes
+
+    @cached_property
+    def whole(self) -> Cells:
+        """Of everyone, with no predictions."""
+        return self.cells(slice(None), None)
+
+    @cached_property
+    def switches(self) -> bool:
+        """Whether any cluster changes arm among the periods compared."""
+        return bool((self.whole.member.any(axis=1).sum(axis=1) > 1).any())
+
+    @property
+    def people(self) -> np.ndarray:
+        """Those in each row. Exposure is no measure of that, since treatment may change it."""
+        return self.size if self.kind == "trials" else np.ones(len(self.size))
+
+    @cached_property
+    def cluster_sizes(self) -> np.ndarray:
+        """People in a period."""
+        return np.bincount(self.cluster.codes, self.people) / (self.whole.size > 0).sum(axis=1)
+
+    @cached_property
+    def sizes_follow_the_arm(self) -> bool:
+        return checks.sizes_follow_the_arm(self.whole, self.cluster_sizes)
+
+    def cells(self, rows: np.ndarray | slice, predictions: np.ndarray | None) -> Cells:
+        """Of these rows. ``predictions`` has a column for each arm."""
+        shape, cell = (len(self.cluster), len(self.period)), self.cell[rows]
+
+        def summed(values: np.ndarray) -> np.ndarray:
+            return np.bincount(cell, values[rows], shape[0] * shape[1]).reshape(shape)
+
+        size, predicted = summed(self.size), np.zeros((*shape, len(self.arms)))
+        divisor = np.where(size > 0, size, 1)
+        for arm, own in enumerate(() if predictions is None else predictions.T):
+            predicted[..., arm] = summed(self.size * own) / divisor
+        arms, stratum = np.zeros(size.size, dtype=np.intp), np.zeros(shape[0], dtype=np.intp)
+        arms[self.cell], stratum[self.cluster.codes] = self.arms.rows.codes, self.stratum.codes
+        mean = summed(self.total) / divisor
+        return Cells(size, mean, arms.reshape(shape), predicted, stratum, len(self.stratum), self.longitudinal)
+
+    def take(self, rows: np.ndarray) -> "Trial":
+        """Arms and subgroups keep all their labels."""
+        arms = replace(self.arms, rows=replace(self.arms.rows, codes=self.arms.rows.codes[rows]))
+        return replace(
+            self, table=self.table.take(rows), total=self.total[rows], size=self.size[rows], arms=arms,
+            cluster=self.cluster.take(rows), stratum=self.stratum.take(rows), period=self.period.take(rows),
+            subgroup=replace(self.subgroup, codes=self.subgroup.codes[rows]), covariates=self.covariates.take(rows),
+            person=None if self.person is None else self.person.take(rows),
+            baseline={name: values[rows] for name, values in self.baseline.items()},
+        )  # fmt: skip
+
+
+def encode_trial(data: object, columns: Columns, missing: str, notes: Notes) -> Trial:
+    treatments, strata = _names("treatment", columns.treatment), _names("strata", columns.strata)
+    covariates = [name for name in column_names("covariates", columns.covariates) if name not in strata]
+    need_period = {name: getattr(columns, name) for name in ("individual", "period_order", "baseline")}
+    checks.check_arguments(treatments, columns.trials, columns.exposure, columns.period, need_period)
+    optional = {name: getattr(columns, name) for name in ("trials", "exposure", "period", "individual")}
+    roles = [("outcome", columns.outcome), ("cluster", columns.cluster), *(("treatment", name) for name in treatments)]
+    roles += [(role, name) for role, name in optional.items() if name is not None]
+    roles += [*(("strata", name) for name in strata), *(("covariates", name) for name in covariates)]
+    table = select(data, roles, missing, notes, {"by": columns.by, "folds": columns.folds})
+
+    size_name = columns.exposure if columns.trials is None else columns.trials
+    table, total, size = _outcomes(table, columns.outcome, size_name, notes)
+    frame, cluster = table.frame, identify("cluster", table.frame[columns.cluster])
+    period = _absent(len(frame))
+    if columns.period is not None:
+        period = order_periods(frame[columns.period], columns.period_order)[0]
+    arms = read_arms(table, treatments, columns.treated, columns.control)
+    if columns.baseline is not None:
+        arms = _untreated_at_baseline(arms, period, columns.baseline)
+    checks.check_assignment(arms, cluster, period)
+    stratum = _strata(frame, strata, cluster)
+    subgroup = _absent(len(frame)) if columns.by is None else _subgroups(table, columns.by)
+    person = None if columns.individual is None else _people(frame[columns.individual], cluster, period)
+    encoded = encode_covariates(frame, covariates, notes)
+    encoded.refuse_copies(arms.rows.name, arms.rows.codes)
+
+    kind = "binary" if np.isin(total, (0, 1)).all() else "continuous"
+    kind = kind if size_name is None else table.roles[size_name]
+    name = "" if size_name is None else str(size_name)
+    trial = Trial(
+        table,
+        str(columns.outcome),
+        name,
+        kind,
+        total,
+        size,
+        cluster,
+        arms,
+        stratum,
+        period,
+        subgroup,
+        person,
+        encoded,
+        {},
+    )
+    # One order whatever the input's, so that random draws do not depend on it.
+    people = [] if person is None else [person.codes]
+    order = np.lexsort([total, size, subgroup.codes, *encoded.matrix.T, *people, period.codes, cluster.codes])
+    trial = _compared(trial.take(order), notes)
+    if columns.baseline is None and len(trial.period) > 1 and not trial.switches and not trial.baseline_periods:
+        first = trial.period.show(0)
+        notes.warn(
+            f"No cluster changes arm, so {trial.period.name} {first} counts as a period of treatment. If it came "
+            f"before treatment began, that dilutes the effect: pass baseline={first}. If not, pass baseline=[]."
+        )
+    return trial
+
+
+def _untreated_at_baseline(arms: Arms, period: Labelled, given: object) -> Arms:
+    """A table often has a cluster's eventual arm in its baseline rows too."""
+    labels, named = period.labels.tolist(), f"period={show(period.name)}"
+    listed = given if isinstance(given, list | tuple | set | range) else [given]
+    places = {locate_label("baseline", label, labels, named) for label in listed}
+    if places != set(range(len(places))) or len(places) == len(labels):
+        raise DataError(
+            f"baseline={show(given)} must be the first of the periods ({listing(labels)}), and not all of them. "
+            "List those before treatment began."
+        )
+    codes = np.where(period.codes < len(places), 0, arms.rows.codes)
+    return replace(arms, rows=replace(arms.rows, codes=codes))
+
+
+def _names(argument: str, given: object) -> list[Hashable]:
+    return [given] if isinstance(given, int | np.integer) else column_names(argument, given)
+
+
+def _absent(rows: int) -> Labelled:
+    return Labelled("", np.zeros(rows, dtype=np.intp), pd.Index([None]))
+
+
+def _outcomes(
+    table: Table, outcome: Hashable, size_name: Hashable | None, notes: Notes
+) -> tuple[Table, np.ndarray, np.ndarray]:
+    """The table without any rows of size 0, each row's total, and its size."""
+    total = numbers("outcome", table.frame[outcome])
+    if size_name is None:
+        return table, total, np.ones(len(total))
+    role = table.roles[size_name]
+    size = numbers(role, table.frame[size_name])
+    checks.check_totals(outcome, total, role, size_name, size)
+    if not size.all():
+        notes.remark(f"Left out {(size == 0).sum():,} of {len(size):,} rows, in which {size_name} is 0.")
+    kept = np.flatnonzero(size)
+    return table.take(kept), total[kept], size[kept]
+
+
+def _strata(frame: pd.DataFrame, names: list[Hashable], cluster: Labelled) -> Labelled:
+    """Several columns make a stratum of each combination."""
+    found = [identify("strata", frame[name]) for name in names]
+    remedy = "Pass the stratum, block or pair in which each whole cluster was randomised."
+    by_cluster = [per_cluster("strata", own, cluster, remedy) for own in found]
+    if len(found) < 2:
+        return found[0] if found else _absent(len(frame))
+    levels, codes = np.unique(np.column_stack(by_cluster), axis=0, return_inverse=True)
+    labels = [
+        " / ".join(texts) for texts in zip(*(own.texts(levels[:, k]) for k, own in enumerate(found)), strict=True)
+    ]
+    return Labelled(" and ".join(own.name for own in found), codes.ravel()[cluster.codes], pd.Index(labels))
+
+
+def _subgroups(table: Table, name: Hashable) -> Labelled:
+    found, column = identify("by", table.frame[name]), table.frame[name]
+    checks.check_subgroups(found, table.roles[name])
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return found
+    order = np.argsort(column.cat.categories.get_indexer(found.labels))
+    return Labelled(found.name, np.argsort(order)[found.codes], found.labels[order])
+
+
+def _people(column: pd.Series, cluster: Labelled, period: Labelled) -> Labelled:
+    """A person is the pair of a cluster and an id."""
+    ids = identify("individual", column)
+    _, first, codes = np.unique(cluster.codes * len(ids) + ids.codes, return_index=True, return_inverse=True)
+    twice = np.flatnonzero(pd.Index(codes * len(period) + period.codes).duplicated())
+    if len(twice):
+        raise DataError(
+            f"individual={show(column.name)} has {ids.show(ids.codes[twice[0]])} twice in one period of cluster "
+            f"{cluster.show(cluster.codes[twice[0]])}. Give each person one row in a period."
+        )
+    return Labelled(ids.name, codes, ids.labels[ids.codes[first]])
+
+
+def _compared(trial: Trial, notes: Notes) -> Trial:
+    """Only the strata and periods in which the control meets another arm."""
+    checks.check_arms(trial.whole, trial.arms, trial.cluster)
+    comparing = trial.whole.comparing
+    checks.check_strata(trial.whole, trial.arms, trial.stratum, trial.period, notes)
+    used, labels = np.any(comparing, axis=0), trial.period.labels
+    # Before this, a stratum's clusters are all treated alike, so their outcomes cannot depend on the randomisation.
+    first = int(((trial.whole.counts > 0).sum(axis=2) > 1).any(axis=0).argmax())
+    trial = replace(
+        trial,
+        baseline=_baseline(trial, first, notes) if first else {},
+        baseline_periods=tuple(labels[:first]),
+        other_periods=tuple(labels[first:][~used[first:]]),
+    )
+    if not comparing[trial.stratum.codes, trial.period.codes].all():
+        trial = trial.take(np.flatnonzero(comparing[trial.stratum.codes, trial.period.codes]))
+        checks.check_arms(trial.whole, trial.arms, trial.cluster)
+    checks.check_outcome(trial.outcome_name, trial.total / trial.size)
+    return trial
+
+
+def _baseline(trial: Trial, periods: int, notes: Notes) -> dict[str, np.ndarray]:
+    """Each row's cluster's mean in the first periods and, in a cohort, its own person's.
+
+    A period's level is taken out first, so that it does not matter who was seen when. One not seen is taken as typical.
+    """
+    early, period = trial.period.codes < periods, trial.period.codes
+    size, values = trial.size * early, trial.total / trial.size
+    level = (np.bincount(period, trial.total) / np.bincount(period, trial.size))[period]
+    overall = np.average(values, weights=size)
+
+    def mean_by(codes: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
+        seen = np.bincount(codes, size)[codes]
+        departure = np.bincount(codes, size * (values - level))[codes] / np.where(seen > 0, seen, 1)
+        return np.where(seen > 0, overall + departure, otherwise)
+
+    if unseen := int((np.bincount(trial.cluster.codes, size) == 0).sum()):
+        notes.remark(f"{unseen:,} of {len(trial.cluster):,} clusters have no baseline, and are taken as typical there.")
+    of_cluster = mean_by(trial.cluster.codes, overall)
+    result = {f"cluster_baseline_{trial.outcome_name}": of_cluster}
+    if trial.person is not None:
+        result[f"baseline_{trial.outcome_name}"] = mean_by(trial.person.codes, of_cluster)
+    return result
