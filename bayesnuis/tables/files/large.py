@@ -7,7 +7,6 @@ those cells, and is typed as in a small file. Only plain numbers with many value
 import io
 import re
 from dataclasses import dataclass
-from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -128,7 +127,7 @@ def _has_vast_exponent(content: bytes) -> bool:
 
 
 def _read_body(content: bytes, head: _Head, kinds: list[str], marks: set[str]) -> pd.DataFrame | None:
-    types = {"cells": "category", "text": object}
+    types = {"cells": object, "text": object}  # as a category, pandas 3.1 would make 007 the number 7
     if set(kinds) - set(types) and _has_vast_exponent(content):
         return None
     file = io.BytesIO(content)
@@ -163,6 +162,7 @@ def _columns(body: pd.DataFrame, head: _Head, kinds: list[str], options: ReadOpt
         cells = raw[place][~blank].reset_index(drop=True) if blank.any() else raw[place]
         if not name and _is_blank(cells).all():
             continue
+        raw[place] = cells[:0]  # its memory is freed as the next is typed
         column = _column(cells.rename(name or f"column {place + 1}"), sample, kind, options)
         if isinstance(column, Column) and any("\n" in cell or "\r" in cell for cell in column.texts):
             return None  # a quotation mark may have swallowed rows
@@ -177,10 +177,9 @@ def _is_blank(cells: pd.Series) -> np.ndarray:
 def _column(cells: pd.Series, sample: Column, kind: str, options: ReadOptions) -> Column | pd.Series:
     name = str(cells.name)
     if kind == "cells":
-        codes, found = cells.cat.codes.to_numpy(), [*cells.cat.categories, ""]  # a short row's cell has the code -1
-        used = np.zeros(len(found), dtype=bool)
-        used[codes] = True
-        return Column.of(name, (np.cumsum(used) - 1).astype(codes.dtype)[codes], list(compress(found, used)), options)
+        codes, found = pd.factorize(cells.to_numpy())
+        texts = [*found, ""] if codes.min() < 0 else list(found)  # a short row's cell has the code -1
+        return Column.of(name, codes.astype(np.min_scalar_type(-len(texts))), texts, options)
     if kind == "text":
         cells = cells.fillna("")
         typed = _tidy_text(cells, sample, options)
