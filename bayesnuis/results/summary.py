@@ -69,7 +69,7 @@ def format_estimates(
     ``untested`` is what a row with no p-value shows.
     """
     errors = tidy["std_error"][tidy["std_error"] > 1e-9 * tidy["estimate"].abs()]
-    size = errors.median() if len(errors) else tidy["estimate"].abs().max() or 1
+    size = errors.median() if len(errors) else tidy["estimate"].abs().fillna(0).max() or 1
     decimals = max(0, 2 - int(np.floor(np.log10(size))))
 
     def number(value: float) -> str:

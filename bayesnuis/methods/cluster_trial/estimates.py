@@ -46,7 +46,10 @@ class Estimates:
         inference = inference.exponentiated(self.keys["term"].isin(RATIOS).to_numpy())
         name = self.jackknife if correction == "jackknife" else CORRECTION_NAMES[correction]
         compared = inference.take(np.flatnonzero(self.keys["term"] == "difference"))
-        return Variance(inference, correction, f"{name}; {_quantiles(compared)}.", tuple(_caveats(compared)))
+        caveats = list(_caveats(compared))
+        if any(np.isnan(part.equation.estimate).any() for _, part in self.parts):
+            caveats.append("An adjusted mean is outside the outcome's range, so a ratio cannot be formed from it.")
+        return Variance(inference, correction, f"{name}; {_quantiles(compared)}.", tuple(caveats))
 
 
 def estimate(trial: Trial, predictions: np.ndarray | None, notes: Notes) -> Estimates:

@@ -1,5 +1,7 @@
 """`bn.cluster_trial` against textbook tests and known truth, and what it refuses or warns of."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import bayesnuis as bn
-from tests.helpers import numbers
+from tests.helpers import ignoring, numbers
 from tests.methods.cluster_trial.example import COLUMNS, compare, make_trial
 
 TWO, PAIRS, THREE = make_trial("01" * 6), make_trial(*["01"] * 10), make_trial("012" * 5)
@@ -286,3 +288,26 @@ def test_a_size_that_the_arm_decides_is_warned_of_and_not_adjusted_for():
     usual = bn.cluster_trial(data, **COLUMNS, covariates=["age"], **QUICK)
     terms = (own.posterior()["posterior"]["cluster_means_term"].values.tolist() for own in (fit, usual))
     assert list(terms) == [["mean_age"], ["log_cluster_size", "mean_age"]]
+
+
+@pytest.mark.parametrize("batch", range(2))
+def test_any_design_gives_numbers_or_says_why_not(batch):
+    for seed in range(40 * batch, 40 * batch + 40):
+        rng = np.random.default_rng(seed)
+        periods, arms = rng.integers(1, 4), list("0001112."[: rng.integers(6, 9)])
+        clusters = [rng.integers(1, 8) for _ in range(rng.integers(1, 6))]
+        strata = [" ".join("".join(rng.choice(arms, periods)) for _ in range(count)) for count in clusters]
+        data = make_trial(*strata, periods=True, seed=seed)
+        data = data.assign(y=data.y if seed % 2 else 1 * (data.y > 5.5), kind=data.site % 2)
+        arguments = {"control": 0, "strata": "stratum", "period": "month" if periods > 1 else None}
+        arguments |= {"by": rng.choice([None, "sex", "kind"]), "covariates": ["age"], "nuisance": "linear"}
+        try:
+            fit = compare(data, **arguments)
+        except bn.DataError:
+            continue
+        with ignoring():
+            for own in (fit, fit.with_correction("mancl_derouen"), fit.with_correction("df")):
+                assert own.summary(), seed
+                table = own.tidy(simultaneous=True).query("term == 'difference'")
+                explained = re.search("cannot be estimated|no standard error", " ".join(own.notes))
+                assert explained or np.isfinite(table[["estimate", "std_error", "conf_low"]]).all(axis=None), seed
