@@ -15,6 +15,7 @@ from bayesnuis.tables.spelling import (
     appearance,
     as_booleans,
     is_gap,
+    is_ordered,
     labels_of,
     merged,
     respelled,
@@ -103,7 +104,7 @@ def _as_numbers(column: pd.Series, numeric: bool, notes: Notes) -> pd.Series:
     texts = [label for label in labels_of(column) if not is_gap(label)]
     gaps = dict.fromkeys(label for label in labels_of(column) if is_gap(label))
     matches = [_NUMBER.fullmatch(text) for text in texts]
-    if not all(matches) or _is_ordered(column):
+    if not all(matches) or is_ordered(column):
         return respelled(column, gaps) if numeric and as_booleans(texts) else column
     percentages = [float(match[1]) for match in matches if match and match[2]]
     plain = [float(match[1]) for match in matches if match and not match[2]]
@@ -123,10 +124,6 @@ def _as_numbers(column: pd.Series, numeric: bool, notes: Notes) -> pd.Series:
     return respelled(column.astype(object), numbers | gaps).infer_objects()
 
 
-def _is_ordered(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.cat.ordered)
-
-
 def _checked_labels(column: pd.Series, argument: str, numeric: bool, findings: Findings, notes: Notes) -> pd.Series:
     """With yes and no as booleans."""
     name, labels = column.name, [label for label in labels_of(column) if label]
@@ -140,7 +137,7 @@ def _checked_labels(column: pd.Series, argument: str, numeric: bool, findings: F
         )
     if argument in IDENTIFIERS:
         _warn_of_odd_identifiers(column, argument, labels, notes)
-    elif numeric and _is_ordered(column) and (unanswered := list(filter(means_no_answer, labels))):
+    elif numeric and is_ordered(column) and (unanswered := list(filter(means_no_answer, labels))):
         notes.warn(
             f"{show(name)} holds {listing(unanswered)}, which is ranked as one of its levels. If it means missing, "
             f"{declare_missing(name, unanswered)}."

@@ -15,7 +15,7 @@ from bayesnuis.tables.calendar import dotted_months, is_even, number_places, ski
 from bayesnuis.tables.columns import find_label
 from bayesnuis.tables.dates import month_keys, read_dates
 from bayesnuis.tables.labels import Labelled, distinct
-from bayesnuis.tables.spelling import to_numbers
+from bayesnuis.tables.spelling import is_ordered, to_numbers
 
 MAX_PERIODS = 500
 
@@ -109,7 +109,7 @@ def _offer(column: pd.Series, noun: str) -> str:
 
 def _places(column: pd.Series, values: list, noun: str) -> tuple[list | None, bool]:
     """Something to sort each value by, or None if their order is unclear; and whether they are unevenly spaced."""
-    if not (isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered):
+    if not is_ordered(column):
         return _label_places(column, values, noun)
     positions = [column.dtype.categories.get_loc(value) for value in values]
     with suppress(DataError):

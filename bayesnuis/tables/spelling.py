@@ -35,6 +35,10 @@ def to_numbers(values: Any) -> Any:
     return pd.to_numeric(values, errors="coerce")
 
 
+def is_ordered(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.cat.ordered)
+
+
 def appearance(text: str) -> str:
     """The same for labels that look the same: with any kind or number of spaces, and accents stored either way."""
     return " ".join(unicodedata.normalize("NFC", text).translate(_WITHOUT_WIDTH).split())

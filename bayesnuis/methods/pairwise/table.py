@@ -14,7 +14,7 @@ from bayesnuis.tables.columns import event_indicator, find_label, follow_up, num
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, distinct, identify, per_cluster
 from bayesnuis.tables.reading import as_frame
-from bayesnuis.tables.spelling import to_numbers
+from bayesnuis.tables.spelling import is_ordered, to_numbers
 from bayesnuis.tables.table import Table, column_names, is_blank, select
 from estimators.pairwise.contrast import Difference, Leaf, nodes, with_slack
 from estimators.pairwise.estimate import Arms
@@ -103,7 +103,7 @@ def _outcome(column: pd.Series, rule: Contrast, notes: Notes) -> np.ndarray:
             "which dilutes the effect."
         )
     column = column[seen]
-    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    ordered = is_ordered(column)
     if name in rule.events.values():
         result[seen] = event_indicator("event", column)
     elif name not in rule.orders and ordered and _levels_are_amounts(column, rule):
