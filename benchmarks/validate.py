@@ -7,6 +7,7 @@ from pathlib import Path
 import everyday
 import papers
 import stress
+import wedges
 
 import bayesnuis as bn
 
@@ -14,12 +15,24 @@ SHOWN = ["runs", "failed", "warned", "bias", "bias_error", "empirical_se", "empi
 SHOWN += ["coverage", "coverage_error", "width", "power"]
 
 
+def beside_the_mixed_model(table):
+    """With each width over that of the analysis called "mixed", if there is one."""
+    keys = [key for key in table.columns[: table.columns.get_loc("truth")] if key != "analysis"]
+    mixed = table["width"].where(table.get("analysis", table["term"]) == "mixed")
+    return table.assign(
+        width_ratio=table["width"] / mixed.groupby([table[key] for key in keys], dropna=False).transform("max")
+    )
+
+
 def report(study):
     """Each row if they are few. For policies, the worst bias and the mean and range of coverage."""
     table = study.tidy()
     if "policy" not in table:
+        table = beside_the_mixed_model(table)
         table = table[~table["term"].isin(["effect", "loss", "win_odds"])]
-        return table[[*table.columns[: table.columns.get_loc("truth")], *SHOWN]].dropna(axis="columns", how="all")
+        return table[[*table.columns[: table.columns.get_loc("truth")], *SHOWN, "width_ratio"]].dropna(
+            axis="columns", how="all"
+        )
     groups = table.assign(band=table["term"].str.startswith("band"), worst_bias=table["bias"].abs())
     headline = table.query("term == 'risk' and policy == 'type_b'").head(1)[["parameter", "time", *SHOWN]]
     print(headline.round(4).to_string(index=False))
@@ -45,7 +58,9 @@ if __name__ == "__main__":
     options = parser.parse_args()
     options.folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", bn.BayesnuisWarning)
-    for name, (generator, analyses, runs) in (everyday.STUDIES | papers.STUDIES | stress.STUDIES).items():
+    for name, (generator, analyses, runs) in (
+        everyday.STUDIES | wedges.STUDIES | papers.STUDIES | stress.STUDIES
+    ).items():
         if not options.words or name.startswith(tuple(options.words)):
             checkpoint = options.folder / f"{name}.jsonl"
             study = bn.simulate.study(generator, analyses, options.runs or runs, 0, options.jobs, checkpoint=checkpoint)

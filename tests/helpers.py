@@ -57,3 +57,8 @@ class Example:
 def rounded(data):
     """With an age in the thousands, and outcomes to two decimals."""
     return data.assign(age=(data.age * 900 + 3000).round(1)).round(2)
+
+
+def said(fit):
+    """The summary on one line."""
+    return " ".join(fit.summary().split())

@@ -10,9 +10,13 @@ import bayesnuis as bn
 from tests.helpers import ignoring
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+DESIGNS = ("parallel", "wedges")
 CASES = [
     case
-    for file in [*sorted(SHARED.glob("cases/*.json")), *SHARED.glob("cases/designs/parallel.json")]
+    for file in [
+        *sorted(SHARED.glob("cases/*.json")),
+        *(file for name in DESIGNS for file in SHARED.glob(f"cases/designs/{name}.json")),
+    ]
     for case in json.loads(file.read_text())
     if case["function"] in bn.__all__
 ]

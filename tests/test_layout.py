@@ -16,7 +16,7 @@ ROOT = Path(__file__).resolve().parents[1]
 # From the top down.
 FLOORS = {
     "bayesnuis": "cli plans simulate methods wedge results storage nuisance tables work notes errors _engine",
-    "bayesnuis.nuisance": "options crossfit choice learners sampling model interface terms guards compat",
+    "bayesnuis.nuisance": "options levels crossfit choice learners sampling model interface terms guards compat",
 }
 SHARED_ENGINE = {"core", "wedge"}
 TREES = {

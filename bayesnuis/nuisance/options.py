@@ -12,7 +12,7 @@ from bayesnuis.nuisance.interface import Learner
 from bayesnuis.tables.folds import Folds, given_folds, random_folds
 from bayesnuis.tables.labels import Labelled
 
-_RANDOMISED = (
+RANDOMISED = (
     'The estimates are still valid, but weaker priors, fewer covariates or nuisance="none" may be more precise.'
 )
 
@@ -50,6 +50,24 @@ class Options:
             return given_folds(frame[self.folds], cluster, strata, stratum, self.repeats, notes)
         return random_folds(cluster, strata, self.folds, self.repeats, self.seed, notes)
 
+    def folds_in_strata(
+        self,
+        frame: pd.DataFrame,
+        cluster: Labelled,
+        stratum: np.ndarray,
+        small: np.ndarray,
+        arm: np.ndarray,
+        notes: Notes,
+    ) -> Folds:
+        """Random folds, balanced by ``arm`` within strata. The clusters marked ``small`` stay with their stratum."""
+        unit = np.where(small, len(small) + stratum, np.arange(len(small)))
+        if len(np.unique(unit)) < int(self.folds):  # too few to keep together
+            small, unit = np.zeros_like(small), np.arange(len(small))
+        _, first, unit = np.unique(unit, return_index=True, return_inverse=True)
+        kind = np.where(small, -1, stratum * (arm.max() + 1) + arm)[first]
+        units = Labelled(cluster.name, unit[cluster.codes], pd.RangeIndex(len(first)))
+        return self.make_folds(frame, units, kind, None, notes)
+
     def describe(self, folds: Folds) -> str:
         """How the models were fitted, for the summary."""
         count = folds.of_rows.max() + 1
@@ -57,7 +75,7 @@ class Options:
         splits = f", averaged over {self.repeats} splits" if self.repeats > 1 else ""
         return f"{how}{splits} (seed {self.seed})"
 
-    def cross_fit(self, learner: Learner, folds: Folds, notes: Notes, remedy: str = _RANDOMISED) -> CrossFit:
+    def cross_fit(self, learner: Learner, folds: Folds, notes: Notes, remedy: str = RANDOMISED) -> CrossFit:
         """Run the loop, and pass on what its fits have to say."""
         fitted = cross_fit(learner, folds, self.seed, self.n_jobs, self.progress)
         reports = [

@@ -2,6 +2,7 @@
 
 from bayesnuis.simulate.cohort import cholera, interference
 from bayesnuis.simulate.everyday_trial import cluster_trial
+from bayesnuis.simulate.everyday_wedge import ordinary_wedge
 from bayesnuis.simulate.lago_planning import plan_lago
 from bayesnuis.simulate.misspecified_wedge import stepped_wedge_robust
 from bayesnuis.simulate.nonlinear_wedge import stepped_wedge
@@ -17,6 +18,7 @@ __all__ = [
     "cluster_trial",
     "interference",
     "lago",
+    "ordinary_wedge",
     "pairwise",
     "plan_lago",
     "stepped_wedge",

@@ -90,7 +90,7 @@ def cluster_trial(
     )
     shared = shared + np.sqrt(_CELL_VARIANCE) * rng.normal(size=cell_sizes.shape) + _TREND * np.arange(doses.shape[1])
     dose = doses[sequence[cluster], period]
-    eta = _explained(x, covariates) + shared[cluster, period] + _treated(dose, relative[cluster], effect, informative)
+    eta = explained(x, covariates) + shared[cluster, period] + _treated(dose, relative[cluster], effect, informative)
 
     table = {"cluster": cluster + 1, **_treatment(design, sequence[cluster], dose)}
     arguments: dict = {
@@ -132,7 +132,8 @@ def _site_effect(design: str) -> float:
     return 0.2 if design in ("paired", "stratified", "unequal") else 0.0
 
 
-def _explained(x: np.ndarray, covariates: str) -> np.ndarray:
+def explained(x: np.ndarray, covariates: str) -> np.ndarray:
+    """What three standard normal covariates add. It has variance 0.6, unless they are useless."""
     if covariates != "curved":
         return (covariates == "linear") * np.sqrt(0.2) * x.sum(axis=0)
     folded = (np.abs(x[1]) - np.sqrt(2 / np.pi)) / np.sqrt(1 - 2 / np.pi)
@@ -163,7 +164,7 @@ def _drawn(eta: np.ndarray, outcome: str, covariates: str, rng: np.random.Genera
 def _truth(design: str, effect: float, outcome: str, covariates: str, informative: bool) -> pd.DataFrame:
     """Over quasi-random covariates and cluster effects, every size of cluster, and the periods compared."""
     doses, normal = np.array(_SEQUENCES[design]), ndtri(stats.qmc.Sobol(4, rng=0).random(2**15)).T
-    eta = _explained(normal[:3], covariates) + np.sqrt(_CLUSTER_VARIANCE + _site_effect(design) ** 2) * normal[3]
+    eta = explained(normal[:3], covariates) + np.sqrt(_CLUSTER_VARIANCE + _site_effect(design) ** 2) * normal[3]
     eta = eta - eta.mean() + _TREND * np.flatnonzero(np.ptp(doses, axis=0))[:, None, None]
     by_size = np.array(
         [

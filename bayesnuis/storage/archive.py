@@ -15,7 +15,7 @@ from bayesnuis.storage.deferred import Deferred
 from bayesnuis.storage.encoding import Decoder, Encoder
 from bayesnuis.storage.records import RECORDS
 
-FORMAT, VERSION = "bayesnuis result", 1
+FORMAT, VERSION = "bayesnuis result", 2
 MAX_BYTES, _MAX_DOCUMENT = 8 * 2**30, 2**30
 _DOCUMENT = "result.json"
 

@@ -1,7 +1,7 @@
 """The kinds of record that a file may hold, by their stored names.
 
 A name and its class's fields are the format, so a class may move or be renamed freely. Changing a name or a field
-needs a new version and a migration.
+needs a new version and a migration. For an added field, that is its default, which older files get.
 """
 
 from collections.abc import Callable

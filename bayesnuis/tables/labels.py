@@ -83,3 +83,8 @@ def per_cluster(argument: str, values: Labelled, cluster: Labelled, remedy: str)
             f"({len(np.unique(cluster.codes[differs]))} of {len(cluster)} clusters vary). {remedy}"
         )
     return result
+
+
+def absent(rows: int) -> Labelled:
+    """For a role that was not given: one label, and no name."""
+    return Labelled("", np.zeros(rows, dtype=np.intp), pd.Index([None]))

@@ -62,6 +62,11 @@ def column_names(argument: str, given: object) -> list[Hashable]:
     return sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)
 
 
+def one_or_more(argument: str, given: object) -> list[Hashable]:
+    """`column_names`, where a single column may also have a number for its name."""
+    return [given] if isinstance(given, int | np.integer) else column_names(argument, given)
+
+
 def select(
     data: object,
     roles: Iterable[tuple[str, object]],
@@ -106,7 +111,9 @@ def select(
     for text, kept in findings.warnings.items():
         notes.warn(text, kept)
     as_numbers = [name for name, argument in used.items() if argument in _NUMERIC or name in numeric]
-    labelled = [name for name, argument in used.items() if argument in (*IDENTIFIERS, *TIMES, "treatment", "arm")]
+    labelled = [
+        name for name, argument in used.items() if argument in (*IDENTIFIERS, *TIMES, "treatment", "arm", "saturation")
+    ]
     check_totals(frame, labelled, [name for name in used if name not in labelled], notes)
     clean = {name: cleaned(frame[name], role, name in as_numbers, findings, notes) for name, role in used.items()}
     columns = {name: own.column for name, own in clean.items()}

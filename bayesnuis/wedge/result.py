@@ -1,20 +1,26 @@
 """The result of a stepped-wedge analysis."""
 
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, choose, counted, show
-from bayesnuis.results.numbers import with_term
+from bayesnuis.results.numbers import read_level, with_term
 from bayesnuis.results.result import Result
 from bayesnuis.results.summary import Summary, format_estimates, p_clause
 from bayesnuis.results.variance import Variance
 from bayesnuis.results.weights import weight_matrix
+from bayesnuis.storage.deferred import Deferred
+from bayesnuis.wedge.icc import icc_sentence, icc_table
 from bayesnuis.wedge.rollout import Wedge
+from bayesnuis.wedge.structure import structure_sentence
 from estimators.core.inference import Inference, joint_test
+from estimators.wedge.components import Components
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +53,30 @@ class WedgeResult(Result):
     _method: Mapping[str, str]
     correlation: tuple[str, ...]
     scale: str = "difference"
-    _WEIGHTING: ClassVar[str]
+    _icc: Deferred[Components] | None = None  # a file of format 1 has neither
+    _by_duration: Deferred[pd.DataFrame] | None = None
+
+    @property
+    @abstractmethod
+    def _weighting(self) -> str:
+        """A sentence on who counts how much."""
+
+    def icc(self) -> pd.Series:
+        """The estimates of `icc_interval`. They are missing where the rows cannot give them."""
+        try:
+            return self.icc_interval()["estimate"].rename("icc")
+        except DataError:
+            return pd.Series(np.nan, ["within_period", "between_period"], name="icc")
+
+    def icc_interval(self, level: float = 0.95) -> pd.DataFrame:
+        """The correlation of two people in a cluster, in one period and in adjacent ones, before covariates.
+
+        With ``individual``, a third row is that of one person's outcomes. The estimates are posterior medians, with
+        credible intervals, from a Gaussian model of the outcome on its own scale given period, stratum and treatment.
+        """
+        if self._icc is None:
+            raise DataError("This result was saved before it had an ICC with an interval. Run the analysis again.")
+        return icc_table(self._icc(), read_level(level))
 
     def vcov(self) -> pd.DataFrame:
         """The covariance of the effects as `tidy` reports them, in its order and without the average."""
@@ -87,11 +116,14 @@ class WedgeResult(Result):
         """Test whether a simpler effect structure would do, by the jackknife F test that its effects are equal.
 
         A large p-value is weak evidence for it when clusters are few. ``small_sample`` does not affect the test.
+        A constant effect is tested against one that changes with the length of exposure.
         """
         structure = self._wedge.effect
-        if structure == "constant":
-            raise DataError('No structure is simpler than effect="constant". Fit a richer one, and test that.')
         choose("simpler", simpler, ("constant", "duration", "period") if structure == "saturated" else ("constant",))
+        if structure == "constant":
+            if self._by_duration is None:
+                raise DataError('This result was saved without that test. Fit effect="duration", and test that.')
+            return self._by_duration().copy()
         keys = self._wedge.keys
         group = np.zeros(len(keys)) if simpler == "constant" else keys[:, int(simpler == "duration")]
         _, first, member = np.unique(group, return_index=True, return_inverse=True)
@@ -157,6 +189,21 @@ class WedgeResult(Result):
         keys.insert(0, "term", ["effect"] * count + ["average"])
         return keys, self._variance.inference.contrast(np.vstack([np.eye(count), np.full(count, 1 / count)]))
 
+    def _checks(self, level: float) -> dict[str, str]:
+        """What the summary says of the ICC and the effect structure, or why it cannot."""
+        facts = {}
+        parts: list[tuple[str, Deferred | None, Callable]] = [
+            ("ICC", self._icc, partial(icc_sentence, level=level)),
+            ("Structure", self._by_duration, structure_sentence),
+        ]
+        for heading, part, sentence in parts:
+            if part is not None:
+                try:
+                    facts[heading] = sentence(part())
+                except DataError as error:
+                    facts[heading] = str(error)
+        return facts
+
     def _summary(self, level: float) -> Summary:
         wedge, tidy = self._wedge, self.tidy(level)
         table = format_estimates([*map(_capitalised, wedge.names), "Average"], tidy, level)
@@ -172,9 +219,10 @@ class WedgeResult(Result):
 
         comparison = f"when treated ({wedge.arms[0]}) {operation} untreated ({wedge.arms[1]})"
         facts = {
-            "Estimand": f"{_capitalised(measure)} {comparison}, {_STRUCTURES[wedge.effect]}. {self._WEIGHTING}",
+            "Estimand": f"{_capitalised(measure)} {comparison}, {_STRUCTURES[wedge.effect]}. {self._weighting}",
             **wedge.facts,
             **self._method,
+            **self._checks(level),
             "Inference": self._variance.description,
         }
         title = f"Stepped-wedge trial: effect of {wedge.treatment_name} on {wedge.outcome_name}"

@@ -9,6 +9,8 @@ from bayesnuis.errors import counted, listing, plain
 from bayesnuis.storage.records import stored
 from bayesnuis.wedge.schedule import start_label
 from bayesnuis.wedge.table import Trial
+from estimators.core.groups import summing_matrix
+from estimators.wedge.design import Design
 
 MOST_CLUSTER_ROWS = 40
 
@@ -47,16 +49,19 @@ class Wedge:
         design = trial.design
         if len(trial.cluster) <= MOST_CLUSTER_ROWS:
             order = np.argsort(design.sequence, kind="stable")
-            sequence, sizes = design.sequence[order], design.sizes[order]
+            sequence, sizes = design.sequence[order], design.people[order]
             rows, title = trial.cluster.texts(order), f"Cluster ({trial.cluster.name})"
         else:
-            sequence, counts = np.unique(design.sequence, return_counts=True)
-            sizes = np.array([design.sizes[design.sequence == s].sum(axis=0) for s in sequence])
+            _, first, kind, counts = np.unique(
+                trial.start_codes, return_index=True, return_inverse=True, return_counts=True
+            )
+            sequence, sizes = design.sequence[first], summing_matrix(kind, len(first)).astype(int) @ design.people
             starts = [start_label(step, trial.timeline) for step in design.starts[sequence]]
             rows = [f"{start} ({counted(int(n), 'cluster')})" for start, n in zip(starts, counts, strict=True)]
             title = "First treated period"
+        arms = [f"{trial.treatment_name} = {plain(arm)}" for arm in trial.arms or ()] or ["from its start", "before it"]
         return cls(
-            trial.outcome_name, trial.treatment_name, [f"{trial.treatment_name} = {plain(arm)}" for arm in trial.arms],
+            "/".join(filter(None, (trial.outcome_name, trial.size_name))), trial.treatment_name, arms,
             design.effect, design.keys, trial.effect_keys(), trial.effect_names(), len(trial.cluster),
             trial.period.name, trial.period.texts(np.arange(len(trial.period))), _design_facts(trial), rows, title,
             sizes, design.durations[sequence] > 0,
@@ -66,31 +71,46 @@ class Wedge:
 def _design_facts(trial: Trial) -> dict[str, str]:
     design = trial.design
     clusters, periods = design.shape
-    filled = design.sizes[design.sizes > 0]
+    filled = design.people[design.people > 0]
     cells = f"{filled.min():,} to {filled.max():,}" if filled.min() < filled.max() else f"{filled[0]:,}"
+    held = f" that hold {filled.sum():,} people" if design.counted else ""
     text = (
         f"{counted(clusters, 'cluster')} ({trial.cluster.name}), {counted(periods, 'period')} and "
-        f"{counted(len(trial.outcome), 'row')}, {cells} per cluster-period"
+        f"{counted(len(trial.outcome), 'row')}{held}, {cells} per cluster-period"
     )
     if len(filled) < design.sizes.size:
         text += f" and none in {design.sizes.size - len(filled):,} of the {design.sizes.size:,}"
     if trial.person is not None and len(trial.person) > clusters:
-        people = len(trial.person)
-        closed = people == design.sizes.max(axis=1).sum() and (np.ptp(design.sizes, axis=1) == 0).all()
-        kind = "Closed cohort" if closed else "Open cohort"
-        if people == len(trial.outcome):
-            kind = "Cross-sectional sample"
-        text += f". {kind} of {people:,} people"
+        text += f". {_cohort(design)}"
 
     labels = trial.period.texts(np.arange(periods))
     order = ", ".join(labels if periods <= 24 else [*labels[:12], "...", *labels[-3:]])
-    starts = [
-        f"{start_label(step, trial.timeline)} ({count:,})"
-        for step, count in zip(design.starts, design.counts, strict=True)
-    ]
+    counts = pd.Series(design.counts).groupby(design.starts).sum()
+    starts = [f"{start_label(step, trial.timeline)} ({count:,})" for step, count in counts.items()]
     shares = "" if design.probabilities is None else " The given randomisation probabilities are used."
-    return {
+    facts = {
         "Design": text + ".",
         "Periods": f"In order ({trial.period.name}): {order}.",
         "Sequences": f"First treated period (clusters): {listing(starts, most=12, quote=False)}.{shares}",
     }
+    if trial.stratum.name:
+        names = trial.stratum.texts(np.arange(design.strata))
+        strata = [f"{name} ({count:,})" for name, count in zip(names, design.deletions.sizes, strict=True)]
+        facts["Strata"] = (
+            f"By {trial.stratum.name} (clusters): {listing(strata, most=12, quote=False)}. Clusters are compared "
+            "within strata, each of which has its own period intercepts."
+        )
+    return facts
+
+
+def _cohort(design: Design) -> str:
+    """One that nobody joins is closed, even if some leave."""
+    assert design.person is not None
+    _, first, visits = np.unique(design.person, return_index=True, return_counts=True)
+    people, cluster, seen = f"of {len(first):,} people", design.cluster[first], design.rows > 0
+    if visits.max() == 1:
+        return f"Cross-sectional sample {people}"
+    if (design.period[first] > seen.argmax(axis=1)[cluster]).any():
+        return f"Open cohort {people}"
+    incomplete = int((visits < seen.sum(axis=1)[cluster]).sum())
+    return f"Closed cohort {people}" + (f", with gaps or losses in {incomplete:,}" if incomplete else "")

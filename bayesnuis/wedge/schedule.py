@@ -13,7 +13,7 @@ from bayesnuis.tables.labels import Labelled, distinct, per_cluster
 from bayesnuis.tables.periods import Timeline
 from bayesnuis.tables.table import is_blank
 
-_NEVER = ("never", "0", "-1", "inf")
+NEVER = ("never", "0", "-1", "inf")
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,15 @@ class Grid:
     treated: np.ndarray
     untreated: np.ndarray
 
+    @classmethod
+    def of(
+        cls, treated: np.ndarray, rows: np.ndarray, cluster: Labelled, period: Labelled, timeline: Timeline
+    ) -> "Grid":
+        """From whether each of these ``rows`` is treated."""
+        marks = np.zeros((2, len(cluster), len(period)), dtype=bool)
+        marks[treated.astype(int), cluster.codes[rows], period.codes[rows]] = True
+        return cls(cluster, period, timeline, marks[1], marks[0])
+
     def place(self, cells: np.ndarray) -> tuple[str, str, str]:
         """For a message: the first marked cell's cluster and period, and how many clusters have one."""
         cluster, period = np.argwhere(cells)[0]
@@ -33,18 +42,9 @@ class Grid:
         return self.cluster.show(cluster), self.period.show(period), count
 
 
-def treatment_grid(
-    name: object,
-    treated: np.ndarray,
-    arms: tuple[object, object],
-    cluster: Labelled,
-    period: Labelled,
-    timeline: Timeline,
-) -> Grid:
+def check_treatment(name: object, arms: tuple[object, object], grid: Grid) -> None:
     """Refuse treatment that varies within a cell or switches off."""
-    marks = np.zeros((2, len(cluster), len(period)), dtype=bool)
-    marks[treated.astype(int), cluster.codes, period.codes] = True
-    grid, named = Grid(cluster, period, timeline, marks[1], marks[0]), f"treatment={show(name)}"
+    named, period = f"treatment={show(name)}", grid.period
     advice = "If the column records treatment received, pass the randomised schedule instead."
     if (mixed := grid.treated & grid.untreated).any():
         where, when, count = grid.place(mixed)
@@ -59,15 +59,20 @@ def treatment_grid(
             f"so in {count}). In a stepped wedge a cluster stays treated once it starts. {advice} Periods were "
             f"taken in the order {listing(period.labels, most=12)}; if that is wrong, give period_order."
         )
-    return grid
 
 
-def observed_starts(grid: Grid, notes: Notes) -> np.ndarray:
-    """Each cluster's first step seen treated, with a warning where a missing cell may hide an earlier one."""
+def observed_starts(grid: Grid, transition: int, notes: Notes) -> np.ndarray:
+    """Each cluster's first step seen treated, with a warning where a missing cell may hide an earlier one.
+
+    A gap just as long as the transition is taken to be that.
+    """
     steps = grid.timeline.steps
     starts = np.where(grid.treated, steps, np.inf).min(axis=1)
     last_untreated = np.where(grid.untreated, steps, steps[0] - 1).max(axis=1)
-    hidden = np.minimum(starts, steps[-1] + 1) - last_untreated > 1
+    gap = np.minimum(starts, steps[-1] + 1) - last_untreated - 1
+    in_transition = (gap == transition) | (np.isinf(starts) & (gap <= transition))
+    starts = np.where(in_transition & (gap > 0), last_untreated + 1, starts)
+    hidden = (gap > 0) & ~in_transition
     if hidden.any():
         notes.warn(
             f"Missing periods hide when treatment began in {counted(int(hidden.sum()), 'cluster')} "
@@ -78,7 +83,7 @@ def observed_starts(grid: Grid, notes: Notes) -> np.ndarray:
 
 
 def given_starts(column: pd.Series, grid: Grid) -> np.ndarray:
-    """Each cluster's starting step from the user's column, checked against the treatment seen.
+    """Each cluster's starting step from the user's column, checked against any treatment seen.
 
     Blank, "never", or a value past the last period means never treated. So do 0 and -1, in a cluster
     never seen treated, unless they are periods.
@@ -98,7 +103,7 @@ def given_starts(column: pd.Series, grid: Grid) -> np.ndarray:
     starts = np.empty(len(of_clusters))
     for cluster, code in enumerate(of_clusters):
         step = steps[code]
-        if (step is None or step < 0) and plain(found[code]).casefold() in _NEVER and not grid.treated[cluster].any():
+        if (step is None or step < 0) and plain(found[code]).casefold() in NEVER and not grid.treated[cluster].any():
             step = np.inf
         if step is None:
             raise DataError(

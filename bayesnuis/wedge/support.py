@@ -1,16 +1,19 @@
 """What a stepped-wedge design can support: which effects it identifies, and which rest on one cluster."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import numpy as np
 
 from bayesnuis.errors import DataError, choose, listing, show
+from bayesnuis.notes import Notes
 from bayesnuis.wedge.table import Trial
 from estimators.core.inference import Inference
 from estimators.core.sandwich import CORRECTIONS
+from estimators.wedge.mean_model import MeanModel
 
 _FEW_CLUSTERS = 10
+_MAX_ENTRIES = 10**8
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,12 @@ class Support:
     trial: Trial
     sole: dict[int, np.ndarray]
     adjusted: bool
+
+    @classmethod
+    def of(cls, trial: Trial, model: MeanModel) -> "Support":
+        lost = model.lost_without[:, model.effects]
+        sole = {int(cluster): np.flatnonzero(lost[cluster]) for cluster in np.flatnonzero(lost.any(axis=1))}
+        return cls(trial, sole, adjusted=bool(len(model.centre)))
 
     @property
     def fragile(self) -> np.ndarray:
@@ -35,8 +44,11 @@ class Support:
                 f'small_sample="jackknife" is too costly for QIF with {clusters:,} clusters and {effects} effects. '
                 'Use small_sample="mancl_derouen", or correlation=["independence"].'
             )
-        if name == "df" and clusters <= effects:
-            raise DataError(f'small_sample="df" needs more clusters ({clusters}) than effects ({effects}). Use "auto".')
+        strata = " and strata together" if self.trial.design.strata > 1 else ""
+        if name == "df" and clusters <= effects + self.trial.design.strata - 1:
+            raise DataError(
+                f'small_sample="df" needs more clusters ({clusters}) than effects ({effects}){strata}. Use "auto".'
+            )
         if name == "jackknife" and len(self.fragile) == effects:
             covariates = ", or fewer covariates" if self.adjusted else ""
             raise DataError(
@@ -89,3 +101,27 @@ def refuse_unidentified(trial: Trial, lost: np.ndarray, lost_unadjusted: np.ndar
         f"treated, so {trial.name_effects(lost)} cannot be told from them. Remove those that follow the "
         "sequence or are constant within clusters."
     )
+
+
+def mean_model(trial: Trial, notes: Notes) -> tuple[Trial, MeanModel]:
+    """The regressors, less any redundant covariate. Effects that they do not identify are refused."""
+    design = trial.design
+    size = design.strata * design.shape[1] + len(design.keys) + len(trial.covariates.names)
+    if design.shape[0] * size**2 > _MAX_ENTRIES:
+        raise DataError(
+            f"{design.shape[0]:,} clusters with {size} coefficients would not fit in memory. Use a simpler effect "
+            f"structure, pool the periods of {show(trial.period.name)}, or use stepped_wedge with "
+            'correlation="auto".'
+        )
+    model = MeanModel(design, trial.covariates.matrix)
+    redundant, hidden = model.aliased()
+    if len(hidden):
+        _, hidden_unadjusted = MeanModel(design, trial.covariates.matrix[:, :0]).aliased()
+        refuse_unidentified(trial, hidden, hidden_unadjusted)
+    if len(redundant):
+        names = listing(trial.covariates.names[column] for column in redundant)
+        structure = "Stratum, period" if design.strata > 1 else "Period"
+        notes.warn(f"{structure} and the other covariates determine {names}, which adds nothing and was left out.")
+        trial = replace(trial, covariates=trial.covariates.without(redundant))
+        model = MeanModel(design, trial.covariates.matrix)
+    return trial, model

@@ -1,19 +1,22 @@
 """A stepped-wedge table, checked and encoded once for any of the estimators."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, choose, counted, listing, show
 from bayesnuis.notes import Notes
-from bayesnuis.tables.columns import numbers, treatment_indicator
+from bayesnuis.tables.amounts import read_amounts, size_column
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, identify
-from bayesnuis.tables.periods import Timeline, order_periods
-from bayesnuis.tables.table import Table, column_names, select, take_rows
+from bayesnuis.tables.periods import Timeline
+from bayesnuis.tables.strata import read_strata
+from bayesnuis.tables.table import Table, take_rows
 from bayesnuis.wedge import schedule
+from bayesnuis.wedge.columns import Columns, Rollout, read_rollout, select_columns
+from estimators.core.groups import summing_matrix
 from estimators.wedge.design import EFFECTS, Design
 
 MAX_EFFECTS = 300
@@ -27,8 +30,11 @@ class Trial:
     ----------
     table : Table
         Those rows of the user's columns, and where each came from.
+    outcome, size : ndarray
+        Each row's outcome, as a mean over its ``trials`` or ``exposure``; and that amount.
+    kind : {"", "trials", "exposure"}
     arms : pair
-        The treatment column's treated and untreated values.
+        The treatment column's treated and untreated values, if there is one.
     """
 
     table: Table
@@ -36,12 +42,25 @@ class Trial:
     timeline: Timeline
     outcome_name: str
     outcome: np.ndarray
+    size_name: str
+    size: np.ndarray
+    kind: str
     treatment_name: str
-    arms: tuple[object, object]
+    arms: tuple[object, object] | None
+    stratum: Labelled
     cluster: Labelled
     period: Labelled
     person: Labelled | None
     covariates: Covariates
+
+    @property
+    def scatter(self) -> np.ndarray:
+        return self.design.scatter(self.outcome)
+
+    @property
+    def start_codes(self) -> np.ndarray:
+        """Each cluster's sequence, whatever its stratum."""
+        return np.unique(self.design.starts, return_inverse=True)[1][self.design.sequence]
 
     def effect_keys(self) -> pd.DataFrame:
         """Each effect's ``period`` label and ``duration``, missing where they do not apply."""
@@ -68,77 +87,73 @@ class Trial:
 
 
 def encode_trial(
-    data: object,
-    *,
-    outcome: Hashable,
-    cluster: Hashable,
-    period: Hashable,
-    treatment: Hashable,
-    covariates: object,
-    effect: str,
-    start: Hashable | None,
-    period_order: object,
-    treated: object,
-    missing: str,
-    notes: Notes,
-    individual: Hashable | None = None,
-    probabilities: object = None,
-    folds: Hashable | None = None,
-    canonical: bool = True,
+    data: object, columns: Columns, effect: str, missing: str, notes: Notes, canonical: bool = True
 ) -> Trial:
     """Check the table against the design's rules, and encode it.
 
-    The arguments are those of `stepped_wedge`, but for ``canonical``. It orders the rows within cells too, so
-    that a learner's random draws do not depend on the input's order.
+    ``canonical`` orders the rows within cells too, so that a learner's random draws do not depend on the input's order.
     """
     choose("effect", effect, EFFECTS)
-    names = column_names("covariates", covariates)
-    roles = [("outcome", outcome), ("cluster", cluster), ("period", period), ("treatment", treatment)]
-    roles += [("covariates", name) for name in names] + ([] if start is None else [("start", start)])
-    table = select(data, roles, missing, notes, {"individual": individual, "folds": folds}, may_be_blank=["start"])
-    frame = table.frame
-    values = numbers("outcome", frame[outcome])
-    clusters = identify("cluster", frame[cluster])
-    periods, timeline = order_periods(frame[period], period_order)
-    is_treated, arms = treatment_indicator(frame[treatment], table.label_for(treatment, treated))
-    people = None if individual is None else _people(frame[individual], clusters, periods)
-    grid = schedule.treatment_grid(treatment, is_treated, arms, clusters, periods, timeline)
-    starts = schedule.observed_starts(grid, notes) if start is None else schedule.given_starts(frame[start], grid)
-    _require_comparison(treatment, grid)
-    known = None if probabilities is None else schedule.known_probabilities(probabilities, starts, timeline, notes)
-    if effect in ("duration", "saturated"):
+    table, names, strata_names = select_columns(data, columns, missing, notes)
+    frame, size_name = table.frame, size_column(columns.trials, columns.exposure)
+    total, size = read_amounts(table, columns.outcome, size_name, notes)
+    clusters = identify("cluster", frame[columns.cluster])
+    rollout = read_rollout(table, columns, clusters, notes)
+    periods, timeline = rollout.grid.period, rollout.grid.timeline
+    people = None if columns.individual is None else _people(frame[columns.individual], clusters, periods)
+    strata = read_strata(frame, strata_names, clusters)
+    known = None
+    if columns.probabilities is not None:
+        known = schedule.known_probabilities(columns.probabilities, rollout.starts, timeline, notes)
+    if effect in ("duration", "saturated") or rollout.transition:
         _warn_of_uneven_steps(timeline, notes)
 
-    usable = _usable_periods(grid, effect, notes)
-    rows = np.flatnonzero(usable[periods.codes])
+    stratum_of = np.zeros(len(clusters), dtype=np.intp)
+    stratum_of[clusters.codes] = strata.codes
+    usable = (size > 0) & ~rollout.waiting
+    usable &= _in_usable_periods(rollout.grid, strata, stratum_of, usable, effect, notes)
+    rows = np.flatnonzero(usable & _in_informative_strata(rollout, strata, usable, notes))
     encoded = encode_covariates(take_rows(frame[names], rows), names, notes)
-    keys = [values[rows], *encoded.matrix.T, *([] if people is None else [people.codes[rows]])]
+    keys = [size[rows], total[rows], *encoded.matrix.T, *([] if people is None else [people.codes[rows]])]
     order = np.lexsort([*(keys if canonical else []), (clusters.codes * len(periods) + periods.codes)[rows]])
     rows, encoded = rows[order], encoded.take(order)
 
-    sequences = np.unique(starts) if known is None else np.array(list(known))
-    sequence = np.searchsorted(sequences, starts)
-    kept_clusters, kept_periods = clusters.take(rows), periods.take(rows)
+    kind, size = "" if size_name is None else table.roles[size_name], size[rows]
+    design = _design(rollout, stratum_of, known, rows, effect)
     person = None if people is None else people.take(rows)
-    design = Design(
-        kept_clusters.codes,
-        kept_periods.codes,
-        None if person is None else person.codes,
-        timeline.steps[usable],
-        sequences,
-        sequence[np.flatnonzero(np.bincount(clusters.codes[rows]))],
-        np.bincount(sequence, minlength=len(sequences)),
-        None if known is None else np.array(list(known.values())),
-        effect,
-    )
-    kept = table.take(rows)
+    weights = {"": None, "trials": size, "exposure": size / size.mean()}[kind]
+    design = replace(design, person=None if person is None else person.codes, weights=weights, counted=kind == "trials")
     trial = Trial(
-        kept, design, timeline, str(outcome), values[rows], str(treatment), arms,
-        kept_clusters, kept_periods, person, encoded,
+        table.take(rows), design, timeline, str(columns.outcome), total[rows] / size, str(size_name) if kind else "",
+        size, kind, "treatment" if columns.treatment is None else str(columns.treatment), rollout.arms,
+        strata.take(rows), clusters.take(rows), periods.take(rows), person, encoded,
     )  # fmt: skip
     _check_sizes(trial)
     _check_covariates(trial, notes)
     return trial
+
+
+def _design(rollout: Rollout, stratum_of: np.ndarray, known: dict | None, rows: np.ndarray, effect: str) -> Design:
+    """A sequence is a stratum and a start. Its count includes the clusters that have no rows left."""
+    cluster, period = rollout.grid.cluster, rollout.grid.period
+    seen, periods = np.unique(cluster.codes[rows]), np.unique(period.codes[rows])
+    strata, starts = np.unique(stratum_of[seen]), np.unique(rollout.starts) if known is None else np.array(list(known))
+    kinds = np.searchsorted(strata, stratum_of) * len(starts) + np.searchsorted(starts, rollout.starts)
+    randomised = kinds[np.isin(stratum_of, strata)]
+    sequences = np.unique(randomised) if known is None else np.arange(len(starts))
+    return Design(
+        cluster=cluster.take(rows).codes,
+        period=period.take(rows).codes,
+        person=None,
+        steps=rollout.grid.timeline.steps[periods],
+        starts=starts[sequences % len(starts)],
+        stratum=sequences // len(starts),
+        sequence=np.searchsorted(sequences, kinds[seen]),
+        counts=np.bincount(np.searchsorted(sequences, randomised), minlength=len(sequences)),
+        probabilities=None if known is None else np.array(list(known.values())),
+        effect=effect,
+        transition=rollout.transition,
+    )
 
 
 def _people(column: pd.Series, cluster: Labelled, period: Labelled) -> Labelled:
@@ -157,27 +172,47 @@ def _people(column: pd.Series, cluster: Labelled, period: Labelled) -> Labelled:
     return Labelled(ids.name, codes, ids.labels[pairs % len(ids)])
 
 
-def _require_comparison(treatment: Hashable, grid: schedule.Grid) -> None:
-    if not (grid.treated.any(axis=0) & grid.untreated.any(axis=0)).any():
-        raise DataError(
-            f"treatment={show(treatment)} has one sequence: it changes for every cluster at period "
-            f"{grid.period.show(grid.treated.any(axis=0).argmax())}, so its effect cannot be told from time. "
-            "Include clusters that start in other periods, or never."
-        )
-
-
-def _usable_periods(grid: schedule.Grid, effect: str, notes: Notes) -> np.ndarray:
-    usable = np.asarray(grid.untreated.any(axis=0) | (effect in ("constant", "duration")))
-    if not usable.all():
-        dropped = ~usable[grid.period.codes]
-        lost = len(grid.cluster) - len(np.unique(grid.cluster.codes[~dropped]))
+def _in_usable_periods(
+    grid: schedule.Grid, strata: Labelled, stratum_of: np.ndarray, rows: np.ndarray, effect: str, notes: Notes
+) -> np.ndarray:
+    """For each row. An effect for one period needs untreated clusters in that period and stratum."""
+    compared = summing_matrix(stratum_of, len(strata)) @ grid.untreated > 0
+    usable = compared[strata.codes, grid.period.codes] | (effect in ("constant", "duration"))
+    if (dropped := rows & ~usable).any():
+        labels = grid.period.labels[np.unique(grid.period.codes[dropped])]
+        lost = len(np.setdiff1d(grid.cluster.codes[dropped], grid.cluster.codes[rows & usable]))
         notes.remark(
-            f"Every cluster seen is treated in period{'s' if (~usable).sum() > 1 else ''} "
-            f"{listing(grid.period.labels[~usable])}, so no effect can be estimated there. Those "
+            f"Every cluster seen{' in some stratum' if len(strata) > 1 else ''} is treated in "
+            f"period{'s' if len(labels) > 1 else ''} {listing(labels)}, so no effect can be estimated there. Those "
             f"{dropped.sum():,} rows are left out of the fit and the average"
             + (f", and with them {counted(lost, 'cluster')}." if lost else ".")
         )
     return usable
+
+
+def _in_informative_strata(rollout: Rollout, strata: Labelled, rows: np.ndarray, notes: Notes) -> np.ndarray:
+    """For each row, whether its stratum has more than one sequence."""
+    starts = pd.Series(rollout.starts[rollout.grid.cluster.codes[rows]])
+    sequences = starts.groupby(strata.codes[rows]).nunique()
+    single = sequences.index[sequences == 1].to_numpy()
+    if len(single) == len(sequences):
+        if not strata.name:
+            raise DataError(
+                "The rows that are left all have one sequence. Include clusters that start in other periods."
+            )
+        raise DataError(
+            f"strata={show(strata.name)} has a single sequence in each stratum ({listing(strata.labels, most=5)}), so "
+            "no clusters can be compared. Pass the groups within which the order of starting was randomised."
+        )
+    idle = np.isin(strata.codes, single)
+    if len(single):
+        clusters = len(np.unique(rollout.grid.cluster.codes[idle]))
+        notes.warn(
+            f"strata={show(strata.name)} has a single sequence in {listing(strata.labels[single], most=5)}, which "
+            f"informs nothing, so {counted(clusters, 'cluster')} had to be left out. Merge such strata with others "
+            "only if they were randomised together."
+        )
+    return ~idle
 
 
 def _warn_of_uneven_steps(timeline: Timeline, notes: Notes) -> None:
@@ -195,7 +230,7 @@ def _check_sizes(trial: Trial) -> None:
             f"cluster={show(trial.cluster.name)} has only {listing(trial.cluster.labels)}. Standard errors come "
             "from differences between clusters, so give at least three, and preferably twelve or more."
         )
-    if np.ptp(trial.outcome) == 0:
+    if np.ptp(trial.outcome) == 0 and not trial.scatter.any():
         raise DataError(
             f"outcome={show(trial.outcome_name)} is {show(float(trial.outcome[0]))} in every row analysed. "
             "Pass a column that varies."
@@ -212,16 +247,16 @@ def _check_sizes(trial: Trial) -> None:
 def _check_covariates(trial: Trial, notes: Notes) -> None:
     """Adjusting for what treatment decides removes part of its effect, with no other sign of trouble."""
     design, covariates = trial.design, trial.covariates
-    sequence = design.sequence[design.cluster]
-    treated = (design.durations > 0)[sequence, design.period].astype(np.intp)
+    sequence = trial.start_codes[design.cluster]
+    treated = (design.durations > 0)[design.sequence[design.cluster], design.period].astype(np.intp)
     if copies := covariates.decided_by(treated):
         raise DataError(
             f"The covariate {listing(copies)} repeats treatment={show(trial.treatment_name)}, so the covariates "
             "determine who is treated. Remove it."
         )
     # With few clusters to a sequence, a cluster's own covariate can follow the sequence by chance.
-    if design.shape[0] - len(design.starts) >= 8:
-        of_time = covariates.decided_by(design.period)
+    if design.shape[0] - len(np.unique(design.starts)) >= 8:
+        of_time = covariates.decided_by(design.block)
         of_schedule = covariates.decided_by(sequence * design.shape[1] + design.period)
         if scheduled := [name for name in of_schedule if name not in of_time]:
             notes.warn(

@@ -30,12 +30,16 @@ class Residual:
 
 @dataclass(frozen=True)
 class Welch:
-    """For a comparison of arms of these ``sizes``, in clusters, were their variances equal."""
+    """For a sum of the means of groups of these ``sizes``, such as two arms' clusters.
+
+    Unless the means' own ``variances`` are given, up to a factor, all the units are taken to have the same one.
+    """
 
     sizes: np.ndarray
+    variances: np.ndarray | None = None
 
     def __call__(self, influence: np.ndarray) -> float:
-        variances = 1 / self.sizes
+        variances = 1 / self.sizes if self.variances is None else self.variances
         return float(variances.sum() ** 2 / (variances**2 / (self.sizes - 1)).sum())
 
 

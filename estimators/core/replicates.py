@@ -47,3 +47,15 @@ class Deletions:
         sizes = self.sizes[:, None]
         means = summing_matrix(self.group, len(sizes)) @ replicates / sizes
         return np.sqrt((sizes - 1) / sizes)[self.group] * (means[self.group] - replicates)
+
+
+class StratumIntercepts(Deletions):
+    """For a regression with intercepts in each group, from which clusters are deleted with no reweighting.
+
+    Deleting one of a group's n moves those intercepts too, which inflates its departure by n / (n - 1), where the root
+    of that is due. Departures are from the mean of all replicates: a pair's two are the same, since either undoes it.
+    """
+
+    def influence(self, replicates: np.ndarray) -> np.ndarray:
+        sizes = self.sizes[self.group, None]
+        return np.sqrt((sizes - 1) / sizes) * (replicates.mean(axis=0) - replicates)

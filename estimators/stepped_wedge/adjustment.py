@@ -1,8 +1,8 @@
 """Step 1 of Lyu and Wang: one least-squares fit on treatment, period intercepts and period-specific slopes.
 
-Every cell weighs the same. The period terms are partialled out one period at a time, so the full
-matrix of period-by-covariate columns is never built, and a cluster is deleted by subtracting its
-cross-products.
+Every cell weighs the same, and each stratum has its own intercepts. The period terms are partialled out one period
+at a time, so the full matrix of period-by-covariate columns is never built, and a cluster is deleted by subtracting
+its cross-products.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class AdjustmentFit:
     effects : ndarray of shape (effects,)
     undetermined : boolean ndarray of shape (effects,)
         Effects that these rows do not identify; their entries in ``effects`` are arbitrary.
-    coefficients : ndarray of shape (periods, 1 + covariates)
+    coefficients : ndarray of shape (periods, strata + covariates)
     """
 
     effects: np.ndarray
@@ -35,27 +35,30 @@ class Adjustment:
 
     Attributes
     ----------
-    columns : ndarray of shape (rows, 2 + covariates)
-        A column of ones, the standardised covariates, and the outcome.
+    columns : ndarray of shape (rows, strata + covariates + 1)
+        An indicator of each stratum, the standardised covariates, and the outcome.
     """
 
     def __init__(self, design: Design, outcome: np.ndarray, covariates: np.ndarray) -> None:
         self.design = design
         spread = covariates.std(axis=0)
         standardised = (covariates - covariates.mean(axis=0)) / np.where(spread > 0, spread, 1)
-        self.columns = np.column_stack([np.ones(len(outcome)), standardised, outcome])
-        self._weighted = self.columns / np.sqrt(design.sizes.ravel()[design.cell])[:, None]
-        self._edges = np.concatenate([[0], np.cumsum(design.sizes.ravel())])
+        strata = np.eye(design.strata)[design.cluster_stratum[design.cluster]]
+        self.columns = np.column_stack([strata, standardised, outcome])
+        share_of_cell = design.weighted(1 / design.by_row(design.sizes))
+        self._weighted = self.columns * np.sqrt(share_of_cell)[:, None]
+        self._edges = np.concatenate([[0], np.cumsum(design.rows.ravel())])
         self._means = design.cell_means(self.columns)
 
         order = np.argsort(design.period, kind="stable")
-        by_period = np.split(order, np.cumsum(design.sizes.sum(axis=0))[:-1])
+        by_period = np.split(order, np.cumsum(design.rows.sum(axis=0))[:-1])
         self._gram = np.stack([self._weighted[rows].T @ self._weighted[rows] for rows in by_period])
         self._cross = np.einsum("sjp,sjc->jpc", design.indicators, design.sequence_sums(self._means))
 
     def solve(self, without: int | None = None) -> AdjustmentFit:
         """Fit on all clusters, or on all but one."""
         gram, cross, sequence = self._gram, self._cross, None
+        intercepts = slice(self.design.strata)
         if without is not None:
             sequence = int(self.design.sequence[without])
             gram = gram - self._cluster_gram(without)
@@ -64,13 +67,13 @@ class Adjustment:
         projection = cross[:, :, :-1] @ inverse
         explained = np.tensordot(projection, cross[:, :, :-1], axes=([0, 2], [0, 2]))
         # At most one effect applies in a cell, so H'H is diagonal and counts cells.
-        information = np.diag(cross[:, :, 0].sum(axis=0)) - explained
+        information = np.diag(cross[:, :, intercepts].sum(axis=(0, 2))) - explained
         target = cross[:, :, -1].sum(axis=0) - np.einsum("jpc,jc->p", projection, gram[:, :-1, -1])
-        solver, undetermined = pseudo_inverse(information, self._cross[:, :, 0].sum(axis=0))
+        solver, undetermined = pseudo_inverse(information, self._cross[:, :, intercepts].sum(axis=(0, 2)))
         effects = solver @ target
         coefficients = np.einsum("jcd,jd->jc", inverse, gram[:, :-1, -1]) - effects @ projection
         # The fit used H; g is what remains after taking out D = H - E[H].
-        coefficients[:, 0] += self.design.expected(sequence) @ effects
+        coefficients[:, intercepts] += (self.design.expected(self.design.indicators, sequence) @ effects).T
         return AdjustmentFit(effects, undetermined, coefficients)
 
     def predict(self, fit: AdjustmentFit) -> np.ndarray:

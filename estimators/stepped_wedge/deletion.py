@@ -43,7 +43,7 @@ def sole_supports(adjustment: Adjustment) -> dict[int, np.ndarray]:
     """The clusters without which some effects cannot be estimated, each with those effects' positions."""
     design = adjustment.design
     candidates = np.ones(design.shape[0], dtype=bool)
-    if adjustment.columns.shape[1] == 2:
+    if adjustment.columns.shape[1] == design.strata + 1:
         # With no covariates, a cluster is dispensable if each of its cells has a twin in its sequence.
         seen = design.sizes > 0
         twins = design.sequence_sums(seen)
@@ -59,7 +59,7 @@ def affordable(design: Design, bases: Sequence[str], covariates: int) -> bool:
     clusters, periods = design.shape
     effects = len(design.keys)
     count = effects * len(bases)
-    width = count * (periods * (covariates + 1) + 1 + effects)
+    width = count * (periods * (covariates + design.strata) + 1 + effects)
     rows = min(clusters, 2 * width)
     per_deletion = rows * width + _ROUNDS * (rows * count * (count + effects) + 10 * count**3)
     return clusters * width <= _MAX_ENTRIES and clusters * per_deletion <= _MAX_OPERATIONS

@@ -59,17 +59,36 @@ class Estimator:
             estimate=self.effects,
             clusters=self.design.shape[0],
             scores=self._scores,
+            deletions=self.design.deletions,
+            parameters=len(self.effects) + self.design.strata - 1,
             deleted=lambda: deleted_estimates(self._adjustment, self.bases, self.effects, track),
         )
+
+    def disagreement(self) -> tuple[float, int]:
+        """Hansen's J, which is chi-square if one set of effects satisfies all the moments; and its df."""
+        if len(self.bases) == 1:
+            return 0.0, 0
+        intercepts, slopes = self._moments()
+        scores = (intercepts - slopes @ self.effects) * self._for_strata()
+        spread, total = scores.T @ scores, (intercepts - slopes @ self.effects).sum(axis=0)
+        weight = qif.weight_matrix(spread, np.diag(spread))
+        rank = round(np.vdot(weight, spread))
+        return float(total @ weight @ total), rank - len(self.effects)
+
+    def _for_strata(self) -> np.ndarray | float:
+        """What undoes the shrinking of scores by their own stratum's intercepts."""
+        sizes = self.design.deletions.sizes[self.design.cluster_stratum, None]
+        return np.sqrt(sizes / (sizes - 1)) if self.design.strata > 1 else 1.0
 
     def _scores(self, leverage: bool) -> list[DenseScores]:
         intercepts, slopes = self._moments()
         scores = intercepts - slopes @ self.effects
+        inflated = scores * self._for_strata() if leverage else scores
         if len(self.bases) == 1:
-            return [DenseScores(scores, slopes.sum(axis=0), slopes)]
+            return [DenseScores(inflated, slopes.sum(axis=0), slopes)]
         combination = qif.combination(scores, slopes, westgate=leverage)
         shares = combination @ slopes if leverage else None
-        return [DenseScores(scores @ combination.T, np.eye(len(combination)), shares)]
+        return [DenseScores(inflated @ combination.T, np.eye(len(combination)), shares)]
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         centred = self.design.centred()[self.design.sequence]

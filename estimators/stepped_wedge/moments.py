@@ -29,7 +29,7 @@ def by_period(basis: str, design: Design, centred: np.ndarray, values: np.ndarra
     if basis == "individual":
         assert design.person is not None
         row_root = root.reshape(-1, 1)[design.cell]
-        rows = centred[design.cluster, design.period] / row_root
+        rows = design.weighted(centred[design.cluster, design.period] / row_root)
         totals = summing_matrix(design.person, int(design.person.max()) + 1) @ rows
         loading = totals[design.person] / row_root
         return np.stack([design.cell_sums(loading * column[:, None]) for column in values.T], axis=-1)

@@ -1,12 +1,13 @@
 """A stepped-wedge design as arrays: cells, sequences, and the regressors of each effect structure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from estimators.core.groups import summing_matrix
+from estimators.core.replicates import Deletions, StratumIntercepts
 
 EFFECTS = ("constant", "duration", "period", "saturated")
 
@@ -23,14 +24,22 @@ class Design:
         Codes from 0 that never recur across clusters.
     steps : ndarray of shape (periods,)
         Each period's place in time. Periods that hold no rows leave gaps.
-    starts : ndarray of shape (sequences,)
-        The step at which each sequence begins treatment; infinite for never.
+    starts, stratum : ndarrays of shape (sequences,)
+        The step at which each sequence begins treatment, infinite for never; and its stratum's code. Every stratum
+        has sequences of its own.
     sequence : integer ndarray of shape (clusters,)
     counts : ndarray of shape (sequences,)
         Clusters randomised to each sequence, including any that have no rows here.
     probabilities : ndarray of shape (sequences,), or None
         Known randomisation probabilities, which replace the observed shares.
     effect : one of ``EFFECTS``
+    weights : ndarray of shape (rows,), or None
+        What each row's outcome is a mean over: people with a 0/1 outcome if ``counted``, and otherwise person-time,
+        scaled to average 1.
+    transition : int
+        How many periods from each start have no rows by design.
+    short : int
+        If it is not 0, there are only two durations: up to this one, and longer.
     """
 
     cluster: np.ndarray
@@ -38,10 +47,15 @@ class Design:
     person: np.ndarray | None
     steps: np.ndarray
     starts: np.ndarray
+    stratum: np.ndarray
     sequence: np.ndarray
     counts: np.ndarray
     probabilities: np.ndarray | None
     effect: str
+    weights: np.ndarray | None = None
+    counted: bool = False
+    transition: int = 0
+    short: int = 0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,23 +67,65 @@ class Design:
         """Each row's position in the flattened (clusters, periods) grid."""
         return self.cluster * len(self.steps) + self.period
 
+    @property
+    def strata(self) -> int:
+        return int(self.stratum.max()) + 1
+
     @cached_property
-    def sizes(self) -> np.ndarray:
+    def cluster_stratum(self) -> np.ndarray:
+        return self.stratum[self.sequence]
+
+    @cached_property
+    def block(self) -> np.ndarray:
+        """Each row's position in the flattened (strata, periods) grid."""
+        return self.cluster_stratum[self.cluster] * len(self.steps) + self.period
+
+    @cached_property
+    def rows(self) -> np.ndarray:
         """Rows in each cell, of shape (clusters, periods)."""
         return np.bincount(self.cell, minlength=self.shape[0] * self.shape[1]).reshape(self.shape)
 
     @cached_property
+    def sizes(self) -> np.ndarray:
+        """The weight in each cell."""
+        if self.weights is None:
+            return self.rows
+        return np.bincount(self.cell, self.weights, self.rows.size).reshape(self.shape)
+
+    @cached_property
+    def divisors(self) -> np.ndarray:
+        """``sizes``, with 1 for an empty cell."""
+        return np.where(self.sizes > 0, self.sizes, 1)
+
+    @property
+    def people(self) -> np.ndarray:
+        """Separate observations in each cell."""
+        return self.sizes.astype(np.int64) if self.counted else self.rows
+
+    def weighted(self, values: np.ndarray) -> np.ndarray:
+        """Each row's values times its weight."""
+        return values if self.weights is None else (values.T * self.weights).T
+
+    def scatter(self, outcome: np.ndarray) -> np.ndarray:
+        """The sum of squares that each row's people have about its mean."""
+        return self.weighted(outcome * (1 - outcome)) if self.counted else np.zeros(len(outcome))
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """From shape (clusters, periods, ...) to (rows, ...)."""
+        return np.repeat(values.reshape(self.rows.size, *values.shape[2:]), self.rows.ravel(), axis=0)
+
+    @cached_property
     def _adder(self) -> sparse.csr_array:
-        rows, edges = len(self.cell), np.concatenate([[0], np.cumsum(self.sizes)])
-        return sparse.csr_array((np.ones(rows), np.arange(rows), edges), shape=(self.sizes.size, rows))
+        rows, edges = len(self.cell), np.concatenate([[0], np.cumsum(self.rows)])
+        return sparse.csr_array((self.weighted(np.ones(rows)), np.arange(rows), edges), shape=(self.rows.size, rows))
 
     def cell_sums(self, values: np.ndarray) -> np.ndarray:
-        """From shape (rows, k) to (clusters, periods, k)."""
+        """Weighted, from shape (rows, k) to (clusters, periods, k)."""
         return (self._adder @ values).reshape(*self.shape, -1)
 
     def cell_means(self, values: np.ndarray) -> np.ndarray:
         """From shape (rows, k) to (clusters, periods, k), with zero in empty cells."""
-        return self.cell_sums(values) / np.maximum(self.sizes, 1)[..., None]
+        return self.cell_sums(values) / self.divisors[..., None]
 
     def sequence_sums(self, values: np.ndarray) -> np.ndarray:
         """From shape (clusters, ...) to (sequences, ...)."""
@@ -90,7 +146,8 @@ class Design:
         period = np.broadcast_to(np.arange(len(self.steps)), self.durations.shape)
         unused = np.full(self.durations.shape, -1)
         by_period, by_duration = (self.effect in ("period", "saturated"), self.effect in ("duration", "saturated"))
-        return np.stack([period if by_period else unused, self.durations if by_duration else unused], axis=-1)
+        durations = np.where(self.durations > self.short, self.short + 1, self.short) if self.short else self.durations
+        return np.stack([period if by_period else unused, durations if by_duration else unused], axis=-1)
 
     @cached_property
     def keys(self) -> np.ndarray:
@@ -104,21 +161,38 @@ class Design:
         same = (self._cell_keys[:, :, None, :] == self.keys).all(axis=-1)
         return (same & (self.durations > 0)[..., None]).astype(float)
 
-    def shares(self, without: int | None = None) -> np.ndarray:
-        """Each sequence's probability, after leaving out one cluster of sequence ``without``."""
-        if self.probabilities is not None:
-            return self.probabilities
-        counts = self.counts.astype(float)
-        if without is not None:
-            counts[without] -= 1
-        return counts / counts.sum()
+    def expected(self, values: np.ndarray, without: int | None = None) -> np.ndarray:
+        """The mean over each stratum's randomisation, from shape (sequences, periods, k) to (strata, periods, k).
 
-    def expected(self, without: int | None = None) -> np.ndarray:
-        """The mean of H over the randomisation, of shape (periods, effects)."""
-        return np.tensordot(self.shares(without), self.indicators, axes=1)
+        One cluster of sequence ``without`` is left out, and so is any sequence while it is in transition.
+        """
+        chances = self.probabilities
+        if chances is None:
+            chances = self.counts - (np.arange(len(self.counts)) == without)
+        in_transition = (self.durations > 0) & (self.durations <= self.transition)
+        chances = chances[:, None] * ~in_transition
+        adder = summing_matrix(self.stratum, self.strata)
+        totals = adder @ chances
+        shares = chances / np.where(totals > 0, totals, 1)[self.stratum]
+        return (adder @ (shares[..., None] * values).reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
     def centred(self, without: int | None = None) -> np.ndarray:
         """D = H minus its mean over the randomisation, of shape (sequences, periods, effects)."""
-        centred = self.indicators - self.expected(without)
+        centred = self.indicators - self.expected(self.indicators, without)[self.stratum]
         centred[np.abs(centred) < 1e-12] = 0  # shares that add to 1 only up to rounding
         return centred
+
+    def take(self, rows: np.ndarray) -> "Design":
+        """These rows, in order, with only the clusters, periods and people that they use."""
+        clusters, cluster = np.unique(self.cluster[rows], return_inverse=True)
+        periods, period = np.unique(self.period[rows], return_inverse=True)
+        return replace(
+            self, cluster=cluster, period=period, steps=self.steps[periods], sequence=self.sequence[clusters],
+            person=None if self.person is None else np.unique(self.person[rows], return_inverse=True)[1],
+            weights=None if self.weights is None else self.weights[rows],
+        )  # fmt: skip
+
+    @property
+    def deletions(self) -> Deletions:
+        """For an estimate that fits intercepts in every stratum."""
+        return StratumIntercepts(np.arange(self.shape[0]), self.cluster_stratum)

@@ -12,7 +12,7 @@ import numpy as np
 from estimators.core.linalg import pseudo_inverse
 from estimators.core.links import CANONICAL, Link
 from estimators.wedge.design import Design
-from estimators.working_models.mean_model import MeanFit, MeanModel
+from estimators.wedge.mean_model import MeanFit, MeanModel
 
 CORRELATIONS = ("independence", "exchangeable", "nested")
 _ROUNDS = 200
@@ -53,18 +53,18 @@ class Working:
         """R^-1 times a value per row."""
         if self.independent:
             return values
-        sizes, means = self._design.sizes, self._design.cell_means(values[:, None])[..., 0]
-        between = self._gain * (means - (self._pull * means).sum(axis=1, keepdims=True)) / np.maximum(sizes, 1)
-        return values / self.rest + np.repeat((between - means / self.rest).ravel(), sizes.ravel())
+        design, means = self._design, self._design.cell_means(values[:, None])[..., 0]
+        between = self._gain * (means - (self._pull * means).sum(axis=1, keepdims=True)) / design.divisors
+        return values / self.rest + design.by_row(between - means / self.rest)
 
     def products(self, model: MeanModel, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Each cluster's X' diag(left) R^-1 diag(right) X."""
         result = model.products(left * right / self.rest)
         if self.independent:
             return result
-        sizes = self._design.sizes[..., None]
-        first = model.cell_totals(left) / np.maximum(sizes, 1)
-        second = first if right is left else model.cell_totals(right) / np.maximum(sizes, 1)
+        sizes = self._design.divisors[..., None]
+        first = model.cell_totals(left) / sizes
+        second = first if right is left else model.cell_totals(right) / sizes
         return result + np.swapaxes(first, 1, 2) @ (self.precision() @ second - sizes * second / self.rest)
 
 
@@ -124,18 +124,20 @@ def fit_gee(model: MeanModel, outcome: np.ndarray, family: str, correlation: str
     ------
     NoSolutionError
     """
-    link, working, estimated = CANONICAL[family], Working(model.design), (0.0, 0.0)
+    design, scatter = model.design, model.design.scatter(outcome)
+    link, working, estimated = CANONICAL[family], Working(design), (0.0, 0.0)
     linear, correlated, restricted = family == "gaussian", False, False
     coefficients = np.zeros(model.size)
-    coefficients[: model.effects.start] = link(outcome.mean(keepdims=True))
+    coefficients[: model.effects.start] = link(np.average(outcome, weights=design.weights, keepdims=True))
     for _ in range(_ROUNDS):
         eta = model.predictor(coefficients)
         errors, root = _pearson(link, outcome, eta)
+        squares = design.weighted(errors**2) + scatter / root**2
         if correlated:
-            estimated = _moment_estimates(model.design, errors, correlation)
-            working = Working(model.design, *estimated)
+            estimated = _moment_estimates(design, errors, squares, correlation)
+            working = Working(design, *estimated)
             if restricted := restricted or not working.valid:  # and from then on, or the two could alternate
-                working = _restricted(model.design, *estimated)
+                working = _restricted(design, *estimated)
         values, shares = root * working.solve(errors), working.products(model, root, root)
         solver, lost = pseudo_inverse(shares.sum(axis=0))
         step = solver @ model.total(values)
@@ -154,7 +156,7 @@ def fit_gee(model: MeanModel, outcome: np.ndarray, family: str, correlation: str
         half = link.variance_slope(link.mean(eta)) / 2
         bread = (working.products(model, root, root + half * errors) - model.products(half * values)).sum(axis=0)
     scores = model.cell_totals(values).sum(axis=1)
-    dispersion = float(np.mean(errors**2))
+    dispersion = float(squares.sum() / design.people.sum())
     return GeeFit(
         model, link, coefficients, scores, shares, working.precision(), outcome, working, estimated, dispersion, bread
     )
@@ -175,11 +177,16 @@ def _score_rows(link: Link, outcome: np.ndarray, eta: np.ndarray, working: Worki
     return root * working.solve(errors)
 
 
-def _moment_estimates(design: Design, errors: np.ndarray, correlation: str) -> tuple[float, float]:
-    sums, sizes, squares = design.cell_sums(errors[:, None])[..., 0], design.sizes, errors @ errors
-    products = np.diff([squares, (sums**2).sum(), (sums.sum(axis=1) ** 2).sum()]) / (squares / len(errors))
-    pairs = np.diff([len(errors), (sizes**2).sum(), (sizes.sum(axis=1) ** 2).sum()])
-    if correlation == "exchangeable" or not pairs.all():
+def _moment_estimates(design: Design, errors: np.ndarray, squares: np.ndarray, correlation: str) -> tuple[float, float]:
+    """From the products of residuals over pairs of people. ``squares`` holds each row's weighted sum of them."""
+    sums, sizes = design.cell_sums(errors[:, None])[..., 0], design.sizes
+    each = 1.0 if design.weights is None or design.counted else design.weights  # the weight of one person
+    with_themselves = np.sum(each * squares), design.weighted(each * np.ones(len(errors))).sum()
+    dispersion = squares.sum() / design.people.sum()
+    products = np.diff([with_themselves[0], (sums**2).sum(), (sums.sum(axis=1) ** 2).sum()]) / dispersion
+    pairs = np.diff([with_themselves[1], (sizes**2).sum(), (sizes.sum(axis=1) ** 2).sum()])
+    possible = (design.people > 1).any() and ((sizes > 0).sum(axis=1) > 1).any()
+    if correlation == "exchangeable" or not possible:
         return float(products.sum() / max(pairs.sum(), 1)), 0.0
     within, between = products / pairs
     return float(between), float(within - between)

@@ -12,7 +12,7 @@ from scipy import linalg, optimize
 
 from estimators.core.links import LINKS
 from estimators.wedge.design import Design
-from estimators.working_models.mean_model import MeanFit, MeanModel
+from estimators.wedge.mean_model import MeanFit, MeanModel
 
 COMPONENTS = {
     "independence": (),
@@ -41,7 +41,7 @@ class MixedFit(MeanFit):
 
 def estimable_components(design: Design, correlation: str) -> tuple[str, ...]:
     """Those of the correlation's parameters that the design can tell from the others."""
-    cells, rows = int((design.sizes > 0).sum()), len(design.cell)
+    cells, rows = int((design.sizes > 0).sum()), design.people.sum()
     repeated = design.shape[0] < cells
     possible = {"cluster": design.shape[0] < rows, "cluster_period": repeated and cells < rows, "decay": repeated}
     return tuple(name for name in COMPONENTS[correlation] if possible[name])
@@ -63,15 +63,15 @@ class _Profile:
 
     def __init__(self, model: MeanModel, outcome: np.ndarray, names: tuple[str, ...]) -> None:
         design = model.design
-        self._model, self._names, self._rows = model, names, len(outcome)
+        self._model, self._names, self._rows = model, names, int(design.people.sum())
         # Least squares is taken out first, so that large means and trends cost no digits.
         self._start = np.linalg.solve(model.unweighted.sum(axis=0), model.total(outcome))
         residual = outcome - model.predictor(self._start)
-        cell_x = model.cell_totals(np.ones(len(outcome))) / np.maximum(design.sizes, 1)[..., None]
+        cell_x = model.cell_totals(np.ones(len(outcome))) / design.divisors[..., None]
         self._means = np.concatenate([cell_x, design.cell_means(residual[:, None])], axis=2)
-        varying = self._means[..., model.slopes].reshape(design.sizes.size, -1)
-        deviations = np.column_stack([model.covariates, residual]) - np.repeat(varying, design.sizes.ravel(), axis=0)
+        deviations = np.column_stack([model.covariates, residual]) - design.by_row(self._means[..., model.slopes])
         self._within = model.cluster_products(deviations, deviations)
+        self._within[:, -1, -1] += model.cluster_totals(design.scatter(outcome))
         patterns, self._pattern, self._counts = np.unique(design.sizes, axis=0, return_inverse=True, return_counts=True)
         self._roots = np.sqrt(patterns[:, :, None] * patterns[:, None, :])
         self._typical = float(design.sizes[design.sizes > 0].mean())
@@ -156,10 +156,10 @@ class _Profile:
         shares: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Scores and observed information for the coefficients and the logarithms of the non-zero variances."""
-        sizes, split, residual = self._model.design.sizes, self._model.slopes.start, components["residual"]
-        identity = np.eye(sizes.shape[1])
+        design, split, residual = self._model.design, self._model.slopes.start, components["residual"]
+        identity = np.eye(design.shape[1])
         shapes = {"cluster": np.ones_like(identity), "cluster_period": identity}
-        shapes["residual"] = identity / np.maximum(sizes, 1)[..., None]
+        shapes["residual"] = identity / design.divisors[..., None]
         parts = [value * shapes[name] for name, value in components.items() if value > 0]
         pulled = precision @ (self._means @ weights)[..., None]
         moved, turned = [part @ pulled for part in parts], [precision @ part for part in parts]
@@ -172,7 +172,7 @@ class _Profile:
         corner -= np.array([[np.einsum("ijk,ikj->", a, b) for b in turned] for a in turned]) / 2
 
         within = self._within @ weights[split:] / residual
-        squares, freedom = within @ weights[split:], np.maximum(sizes - 1, 0).sum(axis=1)
+        squares, freedom = within @ weights[split:], np.maximum(design.people - 1, 0).sum(axis=1)
         extra[:, -1] += (squares - freedom) / 2
         cross[split:, -1] += within.sum(axis=0)[:-1]
         corner[-1, -1] += squares.sum() - freedom.sum() / 2

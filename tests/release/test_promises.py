@@ -20,7 +20,8 @@ def assert_accepts_the_same_calls(now, then, where):
     """A parameter may be added, if it has a default and displaces none."""
     positional = [own for own in then if own[1].startswith("POSITIONAL")]
     assert now[: len(positional)] == positional, where
-    assert [own for own in then if own not in now] == [], where
+    required = [[name, kind, None] for name, kind, _ in now]  # one that was required may gain a default
+    assert [own for own in then if own not in now + required] == [], where
     assert [own for own in now if own not in then and own[2] is None] == [], where
 
 

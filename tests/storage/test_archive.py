@@ -126,7 +126,7 @@ def test_cut_foreign_and_newer_files_are_refused(tmp_path, monkeypatch):
             bn.load(bad)
     np.save(pickled, np.array([{}]), allow_pickle=True)
     for changes, message in [
-        ({"result.json": lambda text: text.replace(b'"version": 1', b'"version": 2')}, "newer bayesnuis"),
+        ({"result.json": lambda text: text.replace(b'"version": 2', b'"version": 3')}, "newer bayesnuis"),
         ({"result.json": lambda text: text.replace(b"bayesnuis result", b"other")}, "not a saved"),
         ({"result.json": lambda text: text.replace(b'"record": "inference"', b'"record": "os.system"')}, "damaged"),
         ({"result.json": lambda _: b"[" * 100_000}, "damaged"),

@@ -6,7 +6,7 @@ from typing import Any
 from bayesnuis.errors import choose
 from bayesnuis.methods.cluster_trial import checks, facts
 from bayesnuis.methods.cluster_trial.estimates import estimate
-from bayesnuis.methods.cluster_trial.outcome_model import fit_outcome_model, levelled
+from bayesnuis.methods.cluster_trial.outcome_model import fit_outcome_model, under_every_arm
 from bayesnuis.methods.cluster_trial.result import ClusterTrialResult
 from bayesnuis.methods.cluster_trial.table import Columns, Trial, encode_trial
 from bayesnuis.notes import Notes
@@ -121,7 +121,7 @@ def cluster_trial(
         fitted = None
         if _adjusts(trial, choice, isinstance(nuisance, str) and nuisance == "bayes", notes):
             fitted = fit_outcome_model(trial, choice, options, notes)
-        estimates = estimate(trial, None if fitted is None else levelled(fitted), notes)
+        estimates = estimate(trial, None if fitted is None else under_every_arm(fitted), notes)
         variance = estimates.variance(small_sample)
 
     return ClusterTrialResult(

@@ -1,7 +1,5 @@
 """What is refused before any fitting, and what a design gives warning of."""
 
-from collections.abc import Hashable
-
 import numpy as np
 from scipy import stats
 
@@ -18,36 +16,12 @@ _FEW = 10
 _UNLIKELY = 1e-3
 
 
-def check_arguments(treatments: list, trials: object, exposure: object, period: object, need_period: dict) -> None:
+def check_arguments(treatments: list, period: object, need_period: dict) -> None:
     if not treatments:
         raise DataError("treatment names no column. Give the column of arms, or a list of a factorial trial's factors.")
-    if trials is not None and exposure is not None:
-        raise DataError("trials and exposure are both given. Use trials for a proportion, or exposure for a rate.")
     for name, value in need_period.items():
         if value is not None and period is None:
             raise DataError(f"{name}={show(value)} needs period. Give that too, or leave it out.")
-
-
-def check_totals(outcome: Hashable, total: np.ndarray, role: str, name: Hashable, size: np.ndarray) -> None:
-    """``role`` is "trials" or "exposure"."""
-    named = f"{role}={show(name)}"
-    odd = (size < 0) | (size % 1 != 0) if role == "trials" else size < 0
-    if odd.any() or not size.any():
-        wanted = "whole numbers of people" if role == "trials" else "times at risk, none negative"
-        raise DataError(f"{named} holds {show(float(size[odd.argmax()]))}. Give {wanted}, not all 0.")
-    above = total > size if role == "trials" else (total > 0) & (size == 0)
-    if (odd := above | (total < 0)).any():
-        row = odd.argmax()
-        wanted = "from 0 up to that total" if role == "trials" else "in that time"
-        raise DataError(
-            f"outcome={show(outcome)} is {show(float(total[row]))} where {named} is {show(float(size[row]))} "
-            f"({counted(int(odd.sum()), 'such row')}). Give the number of events, {wanted}."
-        )
-    if role == "trials" and (total % 1).any() and total.max() <= 1 < size.max():
-        raise DataError(
-            f"outcome={show(outcome)} holds {show(float(total[(total % 1).argmax()]))}, which looks like a proportion. "
-            f"With {named}, give the number of events."
-        )
 
 
 def check_outcome(name: str, values: np.ndarray) -> None:

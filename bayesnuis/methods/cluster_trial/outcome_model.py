@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesnuis.methods.cluster_trial.layout import ArmTask, arm_task
 from bayesnuis.methods.cluster_trial.table import Trial
@@ -13,13 +12,13 @@ from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.interface import Draws, Fit, Learner
+from bayesnuis.nuisance.levels import levelled, thinned
 from bayesnuis.nuisance.options import Options
 from bayesnuis.nuisance.sampling.trace import FromParts, SampledPart
-from bayesnuis.tables.folds import DEFAULT_FOLDS, Folds
-from bayesnuis.tables.labels import Labelled
+from bayesnuis.tables.folds import Folds
 from estimators.core.groups import summing_matrix
 
-_MOST_TRAINING, _REFERENCE, _CHUNK = 100_000, 2000, 20_000  # rows
+_MOST_TRAINING, _CHUNK = 100_000, 20_000  # rows
 
 
 class LeastSquares(Learner):
@@ -57,44 +56,34 @@ class LeastSquares(Learner):
 
 
 class UnderEveryArm(Learner):
-    """Another learner's predictions with the treatment set to each arm.
-
-    A fit's state is that learner's fit, and its *levels*: its mean prediction in each block and arm, over rows that
-    are the same for every fold.
-    """
+    """Another learner's predictions with the treatment set to each arm."""
 
     task: ArmTask
 
     def __init__(self, inner: Learner, task: ArmTask) -> None:
         self.task, self._inner = task, inner
-        order, sizes = np.argsort(task.block, kind="stable"), np.bincount(task.block)
-        each = max(_REFERENCE // len(sizes), 50)
-        self._reference = np.concatenate([_thinned(own, each) for own in np.split(order, np.cumsum(sizes)[:-1])])
 
     def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
-        own, block = self._inner.fit(self._used(train), rng), self.task.block[self._reference]
-        sizes = None if self.task.counted is None else self.task.counted[1][self._reference]
-        adder = summing_matrix(block, block.max() + 1, sizes)
-        levels = adder @ self._under_every_arm(own, self._reference) / np.bincount(block, sizes)[:, None]
+        own = self._inner.fit(self._used(train), rng)
         remarks = own.diagnostics.remarks
         if len(self._used(train)) < len(train):
             remarks += (f"The table is large, so each model was fitted to {_MOST_TRAINING:,} evenly spaced rows.",)
-        return Fit((own, levels), own.description, replace(own.diagnostics, remarks=remarks))
+        return Fit(own, own.description, replace(own.diagnostics, remarks=remarks))
 
     def predict(self, fit: Fit, rows: np.ndarray, treatment: np.ndarray | None = None) -> np.ndarray:
-        return self._under_every_arm(fit.state[0], rows)
+        return self._under_every_arm(fit.state, rows)
 
     def model(self, fit: Fit, train: np.ndarray) -> Any:
-        return self._inner.model(fit.state[0], self._used(train))
+        return self._inner.model(fit.state, self._used(train))
 
     def posterior(self, fit: Fit, train: np.ndarray) -> Draws:
-        return self._inner.posterior(fit.state[0], self._used(train))
+        return self._inner.posterior(fit.state, self._used(train))
 
     def parts(self, fit: Fit, train: np.ndarray) -> list[SampledPart]:
-        return self._inner.parts(fit.state[0], self._used(train)) if isinstance(self._inner, FromParts) else []
+        return self._inner.parts(fit.state, self._used(train)) if isinstance(self._inner, FromParts) else []
 
     def _used(self, train: np.ndarray) -> np.ndarray:
-        return _thinned(train, _MOST_TRAINING) if isinstance(self._inner, FromParts) else train
+        return thinned(train, _MOST_TRAINING) if isinstance(self._inner, FromParts) else train
 
     def _under_every_arm(self, fit: Fit, rows: np.ndarray) -> np.ndarray:
         arms = len(self.task.arm)
@@ -108,29 +97,16 @@ class UnderEveryArm(Learner):
         return np.concatenate(list(predicted()))
 
 
-def _thinned(rows: np.ndarray, most: int) -> np.ndarray:
-    return rows if len(rows) <= most else rows[np.arange(most) * len(rows) // most]
-
-
 def fit_outcome_model(trial: Trial, choice: Choice, options: Options, notes: Notes) -> CrossFit:
     task = arm_task(trial)
     inner = LeastSquares(task) if choice.name == "linear" else choice.bind(task)
     return options.cross_fit(UnderEveryArm(inner, task), _folds(trial, options, notes), notes)
 
 
-def levelled(fitted: CrossFit) -> np.ndarray:
-    """Each row's prediction under each arm, with every fold's fit moved to the same levels.
-
-    A fit's level follows its training clusters, so it is low where the held-out ones are high. The estimate fits those
-    levels for itself, and left in, their differences between folds would only widen the intervals.
-    """
-    task = fitted.learner.task
-    assert isinstance(task, ArmTask)
-    result = fitted.predictions.mean(axis=0)
-    for fits, fold in zip(fitted.fits, fitted.folds.of_rows, strict=True):
-        levels = np.array([fit.state[1] for fit in fits])
-        result -= (levels - levels.mean(axis=0))[fold, task.block] / len(fitted.fits)
-    return result
+def under_every_arm(fitted: CrossFit) -> np.ndarray:
+    """Each row's held-out prediction under each arm."""
+    assert isinstance(fitted.learner.task, ArmTask)
+    return levelled(fitted, fitted.learner.task.block)
 
 
 def _folds(trial: Trial, options: Options, notes: Notes) -> Folds:
@@ -143,10 +119,4 @@ def _folds(trial: Trial, options: Options, notes: Notes) -> Folds:
         return options.make_folds(trial.table.frame, trial.cluster, given, word, notes)
 
     small = ~np.any(cells.large, axis=1)[cells.stratum]
-    unit = np.where(small, len(small) + cells.stratum, np.arange(len(small)))
-    if len(np.unique(unit)) < min(int(options.folds), DEFAULT_FOLDS) or int(options.folds) > len(np.unique(unit)):
-        small, unit = np.zeros_like(small), np.arange(len(small))  # too few to keep together
-    _, first, unit = np.unique(unit, return_index=True, return_inverse=True)
-    kind = np.where(small, -1, cells.stratum * (sequence.max() + 1) + sequence)[first]
-    units = Labelled(trial.cluster.name, unit[trial.cluster.codes], pd.RangeIndex(len(first)))
-    return options.make_folds(trial.table.frame, units, kind, None, notes)
+    return options.folds_in_strata(trial.table.frame, trial.cluster, cells.stratum, small, sequence, notes)

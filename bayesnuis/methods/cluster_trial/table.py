@@ -11,11 +11,13 @@ from bayesnuis.errors import DataError, listing, show
 from bayesnuis.methods.cluster_trial import checks
 from bayesnuis.methods.cluster_trial.arms import Arms, read_arms
 from bayesnuis.notes import Notes
-from bayesnuis.tables.columns import locate_label, numbers
+from bayesnuis.tables.amounts import read_amounts, size_column
+from bayesnuis.tables.columns import locate_label
 from bayesnuis.tables.covariates import Covariates, encode_covariates
-from bayesnuis.tables.labels import Labelled, identify, per_cluster
+from bayesnuis.tables.labels import Labelled, absent, identify
 from bayesnuis.tables.periods import order_periods
-from bayesnuis.tables.table import Table, column_names, select
+from bayesnuis.tables.strata import read_strata
+from bayesnuis.tables.table import Table, column_names, one_or_more, select
 from estimators.cluster_trial.design import Cells
 
 
@@ -131,28 +133,30 @@ class Trial:
 
 
 def encode_trial(data: object, columns: Columns, missing: str, notes: Notes) -> Trial:
-    treatments, strata = _names("treatment", columns.treatment), _names("strata", columns.strata)
+    treatments, strata = one_or_more("treatment", columns.treatment), one_or_more("strata", columns.strata)
     covariates = [name for name in column_names("covariates", columns.covariates) if name not in strata]
     need_period = {name: getattr(columns, name) for name in ("individual", "period_order", "baseline")}
-    checks.check_arguments(treatments, columns.trials, columns.exposure, columns.period, need_period)
+    checks.check_arguments(treatments, columns.period, need_period)
+    size_name = size_column(columns.trials, columns.exposure)
     optional = {name: getattr(columns, name) for name in ("trials", "exposure", "period", "individual")}
     roles = [("outcome", columns.outcome), ("cluster", columns.cluster), *(("treatment", name) for name in treatments)]
     roles += [(role, name) for role, name in optional.items() if name is not None]
     roles += [*(("strata", name) for name in strata), *(("covariates", name) for name in covariates)]
     table = select(data, roles, missing, notes, {"by": columns.by, "folds": columns.folds})
 
-    size_name = columns.exposure if columns.trials is None else columns.trials
-    table, total, size = _outcomes(table, columns.outcome, size_name, notes)
+    total, size = read_amounts(table, columns.outcome, size_name, notes)
+    if not size.all():
+        table, total, size = table.take(np.flatnonzero(size)), total[size > 0], size[size > 0]
     frame, cluster = table.frame, identify("cluster", table.frame[columns.cluster])
-    period = _absent(len(frame))
+    period = absent(len(frame))
     if columns.period is not None:
         period = order_periods(frame[columns.period], columns.period_order)[0]
     arms = read_arms(table, treatments, columns.treated, columns.control)
     if columns.baseline is not None:
         arms = _untreated_at_baseline(arms, period, columns.baseline)
     checks.check_assignment(arms, cluster, period)
-    stratum = _strata(frame, strata, cluster)
-    subgroup = _absent(len(frame)) if columns.by is None else _subgroups(table, columns.by)
+    stratum = read_strata(frame, strata, cluster)
+    subgroup = absent(len(frame)) if columns.by is None else _subgroups(table, columns.by)
     person = None if columns.individual is None else _people(frame[columns.individual], cluster, period)
     encoded = encode_covariates(frame, covariates, notes)
     encoded.refuse_copies(arms.rows.name, arms.rows.codes)
@@ -201,44 +205,6 @@ def _untreated_at_baseline(arms: Arms, period: Labelled, given: object) -> Arms:
         )
     codes = np.where(period.codes < len(places), 0, arms.rows.codes)
     return replace(arms, rows=replace(arms.rows, codes=codes))
-
-
-def _names(argument: str, given: object) -> list[Hashable]:
-    return [given] if isinstance(given, int | np.integer) else column_names(argument, given)
-
-
-def _absent(rows: int) -> Labelled:
-    return Labelled("", np.zeros(rows, dtype=np.intp), pd.Index([None]))
-
-
-def _outcomes(
-    table: Table, outcome: Hashable, size_name: Hashable | None, notes: Notes
-) -> tuple[Table, np.ndarray, np.ndarray]:
-    """The table without any rows of size 0, each row's total, and its size."""
-    total = numbers("outcome", table.frame[outcome])
-    if size_name is None:
-        return table, total, np.ones(len(total))
-    role = table.roles[size_name]
-    size = numbers(role, table.frame[size_name])
-    checks.check_totals(outcome, total, role, size_name, size)
-    if not size.all():
-        notes.remark(f"Left out {(size == 0).sum():,} of {len(size):,} rows, in which {size_name} is 0.")
-    kept = np.flatnonzero(size)
-    return table.take(kept), total[kept], size[kept]
-
-
-def _strata(frame: pd.DataFrame, names: list[Hashable], cluster: Labelled) -> Labelled:
-    """Several columns make a stratum of each combination."""
-    found = [identify("strata", frame[name]) for name in names]
-    remedy = "Pass the stratum, block or pair in which each whole cluster was randomised."
-    by_cluster = [per_cluster("strata", own, cluster, remedy) for own in found]
-    if len(found) < 2:
-        return found[0] if found else _absent(len(frame))
-    levels, codes = np.unique(np.column_stack(by_cluster), axis=0, return_inverse=True)
-    labels = [
-        " / ".join(texts) for texts in zip(*(own.texts(levels[:, k]) for k, own in enumerate(found)), strict=True)
-    ]
-    return Labelled(" and ".join(own.name for own in found), codes.ravel()[cluster.codes], pd.Index(labels))
 
 
 def _subgroups(table: Table, name: Hashable) -> Labelled:

@@ -3,28 +3,24 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from bayesnuis.errors import choose
-from bayesnuis.methods.interference import checks
+from bayesnuis.methods.interference import checks, two_stage
 from bayesnuis.methods.interference.estimates import PolicyEstimates, policy_rows
 from bayesnuis.methods.interference.facts import design_facts, method_facts
-from bayesnuis.methods.interference.models import MODELS, bind_learners, known_propensity
+from bayesnuis.methods.interference.models import MODELS, bind_learners, cross_fit_all, known_propensity
 from bayesnuis.methods.interference.policies import read_policies
 from bayesnuis.methods.interference.result import InterferenceResult
 from bayesnuis.methods.interference.sums import policy_sums
 from bayesnuis.methods.interference.table import encode_cohort
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import read_nuisance
-from bayesnuis.nuisance.options import Options, require_both_arms
+from bayesnuis.nuisance.options import Options
 from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.tables.reading import as_frame
 from bayesnuis.work import one_thread
 from estimators.core.sandwich import CORRECTIONS
-
-_POOR = "That can bias the estimates. Check its priors and covariates, and see plot_diagnostics()."
 
 
 @refittable
@@ -38,8 +34,9 @@ def interference(
     event: Hashable | None = None,
     times: float | Sequence[float] | None = None,
     outcome: Hashable | None = None,
+    saturation: Hashable | None = None,
     policy: Mapping[str, Any] | None = None,
-    reference: float | Mapping[str, float] | None = None,
+    reference: float | str | Mapping[str, float] | None = None,
     nuisance: Any = "bayes",
     propensity: Any = None,
     survival: Any = None,
@@ -73,13 +70,16 @@ def interference(
         When the risks are wanted.
     outcome : column name
         An uncensored binary or continuous outcome, in place of the three above.
+    saturation : column name, optional
+        In a two-stage randomisation, the saturation to which each cluster was drawn. Those are then the policies, no
+        propensity is fitted, and ``nuisance`` only adjusts, so it may be "none".
     policy : dict
         Values for any of ``"type_b"`` (a probability of treatment), ``"cips"`` (a multiplier of each person's
         odds) and ``"tpb"`` (the least share treated), or a `Policy` under a name of your own. By default,
         ``{"type_b": [0.3, 0.5], "cips": [0.5, 1, 2], "tpb": [0, 0.3]}``.
     reference : number, or dict by policy
         What spillover and overall effects are measured from. By default the middle value, 1 for ``"cips"`` and 0
-        for ``"tpb"``, where listed.
+        for ``"tpb"``, where listed; or the lowest saturation.
     nuisance : {"bayes", "ensemble"}, Bayes, or scikit-learn estimator
         For every model not named below.
     propensity : as ``nuisance``, or a known probability, or a column of them
@@ -91,7 +91,7 @@ def interference(
         The least chance of being uncensored that a weight may use.
     small_sample : {"auto", "jackknife", "mancl_derouen", "kauermann_carroll", "df", "none"}
         "auto" is the delete-one-cluster jackknife with Satterthwaite's degrees of freedom, and limits for risks
-        on the logit scale.
+        on the logit scale. With ``saturation`` it is "kauermann_carroll", which gives the design-based variance.
     folds : int or column name
     repeats : int
         Random splits into folds, over which each cluster's contribution is averaged.
@@ -123,31 +123,41 @@ def interference(
     notes, options = Notes(), Options.read(folds, repeats, seed, n_jobs, progress)
     choose("small_sample", small_sample, CORRECTIONS)
     checks.check_settings(bounded, censoring_floor)
-    families, frame = read_policies(policy, reference, notes), as_frame(data)
-    known = known_propensity(propensity, list(frame.columns))
+    frame, floor = as_frame(data), max(censoring_floor, 1e-12)
+    if saturation is not None:
+        two_stage.check_arguments(policy, propensity, bounded)
+    families = read_policies(policy, reference, notes) if saturation is None else []
     cohort = encode_cohort(
         frame, cluster=cluster, treatment=treatment, covariates=covariates, outcome=outcome, time=time, event=event,
-        times=times, known=known, treated=treated, missing=missing, folds=options.fold_column, notes=notes,
+        times=times, known=known_propensity(propensity, list(frame.columns)), saturation=saturation, treated=treated,
+        missing=missing, folds=options.fold_column, notes=notes,
     )  # fmt: skip
+    drawn, choice = cohort.saturations, read_nuisance(nuisance, MODELS if saturation is None else (*MODELS, "none"))
+    if drawn is not None:
+        families = [two_stage.saturation_family(cohort, drawn, reference)]
+        choice = two_stage.settle_nuisance(choice, cohort, notes)
     checks.check_size(cohort, families)
     checks.try_own_policies(cohort, families, notes)
-    learners = bind_learners(cohort, read_nuisance(nuisance, MODELS), propensity, survival, censoring)
-    coverage = np.round(4 * cohort.totals / cohort.sizes)
-    splits = options.make_folds(cohort.table.frame, cohort.cluster, coverage, None, notes)
-    require_both_arms(splits, cohort.treated, options.folds, "Each must be found in more than one fold.")
+    fitted = cross_fit_all(cohort, bind_learners(cohort, choice, propensity, survival, censoring), options, notes)
 
-    fitted = {name: options.cross_fit(learner, splits, notes, _POOR) for name, learner in learners.items()}
     with one_thread():
-        sums = policy_sums(cohort, families, fitted, max(censoring_floor, 1e-12), options.progress, notes)
+        if drawn is None:
+            sums = policy_sums(cohort, families, fitted, floor, options.progress, notes)
+        else:
+            sums = two_stage.saturation_sums(cohort, drawn, fitted, floor)
     rows = policy_rows({family.name: (family.values, family.reference) for family in families}, cohort.times)
     weights = checks.weight_table(families, sums)
-    checks.warn_of_support(cohort, weights, sums, notes)
-    checks.warn_of_close_policies(cohort, rows, sums, notes)
+    if drawn is None:
+        checks.warn_of_support(cohort, weights, sums, notes)
+        checks.warn_of_close_policies(cohort, rows, sums, notes)
+    else:
+        two_stage.warn_of_design(cohort, drawn, notes)
     checks.warn_of_few_events(cohort, notes)
     if "censoring" in fitted:
         checks.warn_of_censoring(cohort, fitted["censoring"], sums.floored, censoring_floor, notes)
 
-    estimates = PolicyEstimates(rows, sums.parts, bool(bounded), cohort.binary, cohort.failed is not None)
+    usual = "jackknife" if drawn is None else "kauermann_carroll"
+    estimates = PolicyEstimates(rows, sums.parts, bool(bounded), cohort.binary, cohort.failed is not None, usual)
     return InterferenceResult(
         _variance=estimates.variance(small_sample),
         _revary=Deferred(estimates.variance),

@@ -20,6 +20,7 @@ _LEAST_EFFECTIVE = 10
 _LEAST_TELLING = 2.5  # in simulation, effects covered 29% of the time with no such cluster, and 88% with one
 _LEAST_TELLING_EVENTS = 2  # in simulation, effects covered as little as 55% with none, and 91% with one
 _LEAST_EVENTS = 5
+_TWO_STAGE = "If clusters were randomised to saturations, name that column in saturation."
 _MAX_CONTRIBUTIONS = 10**7
 
 
@@ -48,10 +49,12 @@ def weight_table(families: Sequence[Family], sums: Sums) -> pd.DataFrame:
 def warn_of_support(cohort: Cohort, weights: pd.DataFrame, sums: Sums, notes: Notes) -> None:
     clusters, mean, effective = len(cohort.sizes), weights["mean_weight"], weights["effective_clusters"]
     empty = effective == 0
-    if empty.any():
+    lost = weights[empty].groupby(["policy", "parameter"], sort=False)["term"].agg(tuple).reset_index()
+    for terms, rows in lost.groupby("term", sort=False):
         notes.warn(
-            f"The data give no support to {_name(weights[empty])}: no cluster's treatments could have arisen under it, "
-            "so its estimates are missing. Choose values nearer the treatment observed."
+            f"The data give no support to {_name(rows)} for {listing(terms, quote=False)}: no cluster has treatments "
+            f"that would show {'them' if len(terms) > 1 else 'it'}. Those estimates are missing, and so is every "
+            "effect that uses them. Choose values nearer the treatment observed."
         )
     if (ratio := _too_even(sums.spread)) is not None:
         found = (
@@ -60,13 +63,14 @@ def warn_of_support(cohort: Cohort, weights: pd.DataFrame, sums: Sums, notes: No
         if ratio < 0.15:
             notes.warn(
                 f"{found}, as when a design fixes it. Other allocations then have no support. Only the risk under "
-                '"tpb" at 0 (the factual risk) can be trusted; every other estimate extrapolates the outcome model.'
+                '"tpb" at 0 (the factual risk) can be trusted; every other estimate extrapolates the outcome model. '
+                + _TWO_STAGE
             )
             return
         notes.warn(
             f"{found}, as when randomisation is balanced within clusters. Unusual allocations then have less support "
             "than the weights assume, so estimates rest on the outcome model more the further a policy is from the "
-            "treatment observed, and their intervals may be too narrow. See prior_sensitivity()."
+            "treatment observed, and their intervals may be too narrow. See prior_sensitivity(). " + _TWO_STAGE
         )
     few = ~empty & (effective < min(_LEAST_EFFECTIVE, clusters / 2))
     if few.any():

@@ -58,6 +58,7 @@ class PolicyEstimates:
     """The clusters' contributions, from which inference under any correction follows.
 
     ``binary`` says that the risks are probabilities, and ``censored`` that restricted means follow the times.
+    ``usual`` is the correction that "auto" stands for.
     """
 
     rows: pd.DataFrame
@@ -65,6 +66,7 @@ class PolicyEstimates:
     bounded: bool
     binary: bool
     censored: bool
+    usual: str = "jackknife"
 
     def inference(self, correction: str, areas: bool = False) -> Inference:
         """For each of the rows: at the times or, with ``areas``, for the restricted means up to them."""
@@ -76,7 +78,7 @@ class PolicyEstimates:
         return with_own_df(rows, correction, satterthwaite)
 
     def variance(self, name: str) -> Variance:
-        correction = "jackknife" if choose("small_sample", name, CORRECTIONS) == "auto" else name
+        correction = self.usual if choose("small_sample", name, CORRECTIONS) == "auto" else name
         inference = self.inference(correction)
         caveats = tuple(self._caveats(inference))
         if correction in PLAIN:

@@ -38,6 +38,13 @@ def design_facts(cohort: Cohort, families: Sequence[Family]) -> dict[str, str]:
         f"{_POLICIES.get(family.name, 'your own rule')}."
         for family in families
     ]
+    if (drawn := cohort.saturations) is not None:
+        levels = [
+            f"{plain(label)} ({share:.0%} treated, {counted(count, 'cluster')})"
+            for label, share, count in zip(drawn.labels, drawn.shares, np.bincount(drawn.level).tolist(), strict=True)
+        ]
+        reference = "" if families[0].reference is None else f" The reference is {plain(families[0].reference)}."
+        policies = [f"The saturations of {drawn.name}: {listing(levels, most=12, quote=False)}.{reference}"]
     return {
         "Estimand": f"{measure} if treatment followed a policy: for everyone (risk), and with a person's own treatment "
         f"set to {on} (risk_treated) or {off} (risk_untreated). direct is treated minus untreated. overall and the "
@@ -53,5 +60,9 @@ def method_facts(cohort: Cohort, fitted: Mapping[str, CrossFit], options: Option
         value = f" to be {plain(cohort.known[0])}" if np.ptp(cohort.known) == 0 else ""
         facts["Propensity"] = f"Known{value}, with people treated independently."
     names = cohort.covariates.listed(most=16) or "no covariates"
+    if cohort.saturations is not None:
+        design = "Means over each saturation's clusters, as randomised in two stages (Hudgens and Halloran 2008)"
+        adjusted = [f", adjusted for {names}, {options.describe(model.folds)}" for model in fitted.values()]
+        return facts | {"Estimator": f"{design}{''.join(adjusted[:1])}."}
     how = options.describe(next(iter(fitted.values())).folds)
     return facts | {"Estimator": f"{'Bounded' if bounded else 'Unbounded'} augmented weighting on {names}, {how}."}

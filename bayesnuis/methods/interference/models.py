@@ -1,6 +1,6 @@
 """The nuisances: which models are fitted, and the Bayesian ones' default terms."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,17 @@ import numpy as np
 from bayesnuis.errors import DataError, is_number, listing, show, suggestion
 from bayesnuis.methods.interference.propensity import bind_propensity
 from bayesnuis.methods.interference.table import Cohort
+from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice, read_nuisance
+from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.interface import Layout, Learner, Task
 from bayesnuis.nuisance.learners.curves import SurvivalTask
 from bayesnuis.nuisance.learners.lifelines_curves import PRESETS
 from bayesnuis.nuisance.model.layouts import linear_factor
+from bayesnuis.nuisance.options import RANDOMISED, Options, require_both_arms
 from bayesnuis.nuisance.terms import Settable, Term, natural_spline
 
+_POOR = "That can bias the estimates. Check its priors and covariates, and see plot_diagnostics()."
 MODELS = ("bayes", "ensemble")
 _EXTRAS = ("linear_by_own_by_share", "linear_by_share", "spline", "linear_by_own")
 _IN_TIME = ("treatment_by_time", "linear_by_time", "linear_by_time_squared")
@@ -92,10 +96,23 @@ def bind_learners(
             learners[role] = choice(role, given, (*MODELS, *PRESETS)).bind_curve(task)
         elif given is not None:
             raise DataError(f"{role} is given, but outcome={show(cohort.outcome_name)} is uncensored. Use nuisance.")
-    if cohort.failed is None:
+    if cohort.failed is None and default.learned:
         learners["outcome"] = default.bind(Task(**modelled, layout=_OUTCOME, role="outcome"))
-    if cohort.known is None:
+    if cohort.known is None and cohort.saturations is None:
         own = {"name": cohort.treatment_name, "outcome": cohort.treated.astype(float), "treatment": exposure[[]]}
         chances = Task(**shared, **own, layout=_PROPENSITY, role="propensity")
         learners["propensity"] = bind_propensity(choice("propensity", propensity, MODELS), chances)
     return learners
+
+
+def cross_fit_all(
+    cohort: Cohort, learners: Mapping[str, Learner], options: Options, notes: Notes
+) -> dict[str, CrossFit]:
+    """On one set of folds, balanced over the clusters' saturations or shares treated."""
+    if not learners:
+        return {}
+    coverage = np.round(4 * cohort.totals / cohort.sizes) if cohort.saturations is None else cohort.saturations.level
+    splits = options.make_folds(cohort.table.frame, cohort.cluster, coverage, None, notes)
+    require_both_arms(splits, cohort.treated, options.folds, "Each must be found in more than one fold.")
+    remedy = RANDOMISED if cohort.saturations is not None and cohort.failed is None else _POOR
+    return {name: options.cross_fit(learner, splits, notes, remedy) for name, learner in learners.items()}

@@ -38,7 +38,7 @@ def curves(
     figure, grid = new_panels(sum(heights), width)
     for (name, rows), panels in zip(policies.items(), np.split(grid, np.cumsum(heights)[:-1]), strict=True):
         labels = {"time": literal(time_name), "parameter": _PARAMETERS.get(name, literal(name))}
-        values = np.unique(rows[by])
+        values, order = rows[by].unique(), pd.Index(rows["parameter"].unique())
         values = values[np.unique(np.linspace(0, len(values) - 1, _MOST_LINES).round().astype(int))]
         terms = [term for term in _TITLES if term in set(rows["term"])]
         for axes, term in zip(panels.flat, terms, strict=False):
@@ -47,8 +47,8 @@ def curves(
                 own = rows[(rows["term"] == term) & (rows[by] == value)]
                 if against == "parameter" and name in references and term not in list(_TITLES)[:4]:
                     zero = {"parameter": [references[name]], "estimate": 0.0, "conf_low": 0.0, "conf_high": 0.0}
-                    own = pd.concat([own, pd.DataFrame(zero)]).sort_values("parameter")
-                _line(axes, own, against, colour, MARKERS[place % len(MARKERS)], plain(float(value)))
+                    own = pd.concat([own, pd.DataFrame(zero)]).sort_values("parameter", key=order.get_indexer)
+                _line(axes, own, against, colour, MARKERS[place % len(MARKERS)], literal(plain(value)))
             effect = not term.startswith("risk")
             if effect:
                 axes.axhline(0, color=GREY, linewidth=0.8)
@@ -67,6 +67,8 @@ def curves(
 
 def _line(axes: Axes, rows: pd.DataFrame, against: str, colour: object, marker: str, label: str) -> None:
     x, low, high = (rows[name].to_numpy() for name in (against, "conf_low", "conf_high"))
+    if x.dtype.kind not in "iuf":  # saturations may have names
+        x = np.array([literal(plain(value)) for value in x])
     axes.plot(x, rows["estimate"], color=colour, marker=marker if len(x) < 15 else "", markersize=4, label=label)
     if len(x) > 2:
         axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)

@@ -16,6 +16,7 @@ from bayesnuis.notes import Notes
 from bayesnuis.nuisance.crossfit import CrossFit, failing_as
 from bayesnuis.nuisance.interface import Fit
 from bayesnuis.nuisance.learners.curves import Curve
+from bayesnuis.nuisance.levels import REFERENCE_ROWS, thinned
 from bayesnuis.work import track
 from estimators.interference.allocation import FactualLaw, conditional_log_odds
 from estimators.interference.censoring import hazards_from, pseudo_outcomes, restricted_means
@@ -63,7 +64,7 @@ def policy_sums(
     predicted, residual, weight = np.zeros(shape), np.zeros(shape), np.zeros((*shape[:3], 1))
     weighted, spread, floored = np.zeros(shape), np.zeros((shape[0], 2)), 0.0
     repeats, batches = next(iter(fitted.values())).folds.repeats, list(_batches(cohort, columns))
-    for split in (_Split(cohort, fitted, repeat) for repeat in range(repeats)):
+    for split in (Split(cohort, fitted, repeat) for repeat in range(repeats)):
         outcomes, count = split.outcomes(floor)
         floored += count / repeats
         for clusters, rows in track(batches, len(batches), "Summing over allocations", progress):
@@ -107,7 +108,7 @@ def _thinned(knots: np.ndarray, most: int) -> np.ndarray:
     return knots[np.unique(np.linspace(0, len(knots) - 1, min(most, len(knots))).astype(int))]
 
 
-class _Split:
+class Split:
     """One repeat's fits, each applied to the people that it has not seen."""
 
     def __init__(self, cohort: Cohort, fitted: Mapping[str, CrossFit], repeat: int) -> None:
@@ -124,15 +125,30 @@ class _Split:
         size = rows.shape[1]
         shares = np.linspace(0, 1, min(size, _SHARES))
         settings = np.stack(np.meshgrid([0.0, 1.0], shares, indexing="ij"), axis=-1).reshape(-1, 2)
-        flat, result = rows.ravel(), np.empty(0)
-        for fold in np.unique(self._fold[flat]):
-            inside = self._fold[flat] == fold
-            with failing_as("The outcome model failed under another allocation"):
-                values = self._predict(fold, flat[inside], np.broadcast_to(settings, (inside.sum(), *settings.shape)))
-            result = result if result.size else np.empty((len(flat), *values.shape[1:]))
-            result[inside] = values
+        result = self.held_out(rows.ravel(), settings)
         expand = None if size <= _SHARES else CubicSpline(shares, np.eye(_SHARES))(np.linspace(0, 1, size))
         return result.reshape(*rows.shape, 2, len(shares), -1), expand
+
+    def held_out(self, rows: np.ndarray, settings: np.ndarray) -> np.ndarray:
+        """Of shape (rows, settings, columns). A setting is own treatment and the share of others treated."""
+        result = np.empty(0)
+        for fold in np.unique(self._fold[rows]):
+            inside = self._fold[rows] == fold
+            values = self._under(fold, rows[inside], settings)
+            result = result if result.size else np.empty((len(rows), *values.shape[1:]))
+            result[inside] = values
+        return result
+
+    def levelled(self, settings: np.ndarray) -> np.ndarray:
+        """`held_out` for everyone, with every fold's fit moved to the same mean under each setting."""
+        everyone = np.arange(len(self._fold))
+        reference = thinned(everyone, REFERENCE_ROWS)
+        levels = np.array([self._under(fold, reference, settings).mean(axis=0) for fold in np.unique(self._fold)])
+        return self.held_out(everyone, settings) - (levels - levels.mean(axis=0))[self._fold]
+
+    def _under(self, fold: int, rows: np.ndarray, settings: np.ndarray) -> np.ndarray:
+        with failing_as("The outcome model failed under another allocation"):
+            return self._predict(fold, rows, np.broadcast_to(settings, (len(rows), *settings.shape)))
 
     def outcomes(self, floor: float) -> tuple[np.ndarray, int]:
         """Each person's outcomes or their stand-ins, and how many people the censoring floor touches."""

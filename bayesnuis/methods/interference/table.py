@@ -11,12 +11,22 @@ from bayesnuis.errors import DataError, counted, listing, show
 from bayesnuis.notes import Notes
 from bayesnuis.tables.columns import event_indicator, follow_up, number_list, numbers, treatment_indicator
 from bayesnuis.tables.covariates import Covariates, encode_covariates
-from bayesnuis.tables.labels import Labelled, identify
+from bayesnuis.tables.labels import Labelled, identify, per_cluster
 from bayesnuis.tables.rounding import moved_onto
 from bayesnuis.tables.table import Table, column_names, select
 
 MAX_CLUSTER_SIZE = 2000
 MAX_TIMES = 500
+
+
+@dataclass(frozen=True)
+class Saturations:
+    """Each cluster's ``level`` among the ``labels``, which are in order of their mean ``shares`` treated."""
+
+    name: str
+    level: np.ndarray
+    labels: pd.Index
+    shares: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,7 @@ class Cohort:
     failed: np.ndarray | None
     times: np.ndarray
     known: np.ndarray | None
+    saturations: Saturations | None
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -66,9 +77,11 @@ class Cohort:
         return self.failed is not None or bool(np.isin(self.outcome, (0, 1)).all())
 
     def exposure(self) -> pd.DataFrame:
-        """Own treatment, and the share of the others treated: 0 for someone alone."""
+        """Own treatment, and the share of the others treated: 0 for someone alone. A saturation sets that share."""
         codes = self.cluster.codes
         share = (self.totals[codes] - self.treated) / np.maximum(self.sizes[codes] - 1, 1)
+        if self.saturations is not None:
+            share = self.saturations.shares[self.saturations.level[codes]]
         return pd.DataFrame({self.treatment_name: self.treated.astype(float), f"{self.treatment_name} (others)": share})
 
 
@@ -83,6 +96,7 @@ def encode_cohort(
     event: Hashable | None,
     times: object,
     known: float | str | None,
+    saturation: Hashable | None,
     treated: object,
     missing: str,
     folds: Hashable | None,
@@ -91,6 +105,7 @@ def encode_cohort(
     """The arguments are those of `interference`; ``known`` is its ``propensity``, if that is a number or a column."""
     names = column_names("covariates", covariates)
     roles = [("cluster", cluster), ("treatment", treatment), *_outcome_roles(outcome, time, event, times)]
+    roles += [] if saturation is None else [("saturation", saturation)]
     extras = {"folds": folds, "propensity": known if isinstance(known, str) else None}
     table = select(data, roles + [("covariates", name) for name in names], missing, notes, extras)
     if len(table.positions) < len(table.index):
@@ -112,6 +127,7 @@ def encode_cohort(
     encoded = encode_covariates(frame, names, notes)
     encoded.refuse_copies(treatment, is_treated)
     chances = None if known is None else _known_chances(known, frame)
+    saturations = None if saturation is None else _saturations(frame[saturation], clusters, is_treated, encoded)
 
     # One order whatever the input's, so that a learner's random draws do not depend on it.
     keys = [values, failed, is_treated, chances, *encoded.matrix.T, clusters.codes]
@@ -130,7 +146,24 @@ def encode_cohort(
         None if failed is None else failed[rows],
         wanted,
         None if chances is None else chances[rows],
+        saturations,
     )
+
+
+def _saturations(column: pd.Series, cluster: Labelled, treated: np.ndarray, covariates: Covariates) -> Saturations:
+    found, remedy = identify("saturation", column), "Pass the saturation to which each whole cluster was drawn"
+    level = per_cluster("saturation", found, cluster, f"{remedy}.")
+    counts = np.bincount(level)
+    if counts.min() < 2:
+        raise DataError(
+            f"saturation={show(column.name)} is {found.show(counts.argmin())} in only one cluster, so its effect "
+            f"cannot be told from that cluster's. {remedy}, not the share that turned out to be treated."
+        )
+    if len(found) > 1 and (copies := covariates.decided_by(found.codes)):
+        raise DataError(f"The covariate {show(copies[0])} is decided by saturation={show(column.name)}. Remove it.")
+    shares = np.bincount(level, np.bincount(cluster.codes, treated) / np.bincount(cluster.codes)) / counts
+    order = np.argsort(shares, kind="stable")
+    return Saturations(found.name, np.argsort(order)[level], found.labels[order], shares[order])
 
 
 def _outcome_roles(outcome: object, time: object, event: object, times: object) -> list[tuple[str, object]]:

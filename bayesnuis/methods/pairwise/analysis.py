@@ -3,8 +3,6 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import numpy as np
-
 from bayesnuis.errors import DataError, is_number, listing, show, whole_number
 from bayesnuis.methods.pairwise import checks
 from bayesnuis.methods.pairwise.equations import Comparisons, Observed, pim_equation
@@ -19,7 +17,6 @@ from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.work import one_thread
-from estimators.pairwise.contrast import Difference
 
 
 @refittable
@@ -30,6 +27,7 @@ def pairwise(
     treatment: Hashable,
     contrast: Any,
     covariates: Sequence[Hashable] = (),
+    strata: Hashable | Sequence[Hashable] | None = None,
     probability: float | None = None,
     subsamples: int = 1,
     nuisance: Any = "bayes",
@@ -59,6 +57,8 @@ def pairwise(
         A function of two people's outcomes returns the first one's score.
     covariates : list of column names
         Baseline variables. The cluster's size and its means of them are added.
+    strata : column name or list of them, optional
+        The strata, blocks or pairs within which clusters were randomised. People are compared only within them.
     probability : float, optional
         The known chance of a cluster being treated. By default, the observed arms are used.
     subsamples : int
@@ -100,11 +100,12 @@ def pairwise(
     if probability is not None and not (is_number(probability) and 0 < probability < 1):
         raise DataError(f"probability={show(probability)} is not a chance. Give a value above 0 and below 1.")
     trial = encode_parallel(
-        data, cluster=cluster, treatment=treatment, contrast=contrast, covariates=covariates, probability=probability,
-        treated=treated, missing=missing, folds=options.fold_column, notes=notes,
+        data, cluster=cluster, treatment=treatment, contrast=contrast, covariates=covariates, strata=strata,
+        probability=probability, treated=treated, missing=missing, folds=options.fold_column, notes=notes,
     )  # fmt: skip
-    groups = checks.subsample_groups(trial.arms, whole_number("subsamples", subsamples, 1), options.seed)
-    checks.settle_correction(small_sample, groups)
+    groups = checks.compared_groups(trial, whole_number("subsamples", subsamples, 1), options.seed)
+    spare = checks.spare_clusters(trial, groups)
+    checks.settle_correction(small_sample, spare)
     choice = checks.settle_nuisance(choice, trial, notes)
     checks.warn_of_design(trial, choice, notes)
 
@@ -119,16 +120,15 @@ def pairwise(
         else:
             equations = [own.equation() for own in seen]
 
-    by_level = np.mean([own.by_level for own in seen], axis=0)
-    comparisons = Comparisons(groups, equations, by_level, isinstance(trial.contrast.node, Difference))
+    comparisons = Comparisons.of(trial, seen, equations, spare)
     adjustment = describe_adjustment(trial, choice, fitted, options)
     return PairwiseResult(
         _variance=comparisons.variance(small_sample),
         _revary=Deferred(comparisons.variance, checks.PAIR_CORRECTIONS),
         _nuisances=Nuisances(trial.table, {"outcome": fitted} if fitted else {}),
         _notes=tuple(notes.texts),
-        _breakdown=None if comparisons.difference else breakdown_table(trial, by_level),
+        _breakdown=None if comparisons.difference else breakdown_table(trial, comparisons.by_level),
         _names=(trial.treatment_name, listing(dict.fromkeys(trial.contrast.level_names), quote=False)),
-        _facts=design_facts(trial, len(groups), choice) | {"Adjustment": adjustment},
+        _facts=design_facts(trial, subsamples, choice) | {"Adjustment": adjustment},
         seed=options.seed,
     )

@@ -14,8 +14,10 @@ from bayesnuis.results.variance import Variance
 from bayesnuis.work import one_thread, tracker
 from estimators.core.inference import mean_of_independent
 from estimators.core.sandwich import Equation, sandwich
+from estimators.pairwise.contrast import Difference
 from estimators.pairwise.estimate import Arms, Touching, effects, fixed_equation, observed
 from estimators.pairwise.pim import SeparationError, fit_pim, usable_columns
+from estimators.pairwise.strata import Pooled
 
 _SEPARATION = (
     'The covariates order the outcomes perfectly, so nuisance="pim" separates. Use fewer, or nuisance="bayes".'
@@ -24,7 +26,7 @@ _SEPARATION = (
 
 @dataclass(frozen=True)
 class Observed:
-    """One subsample: its clusters, its rows, what touches each cluster of the scores seen, and their means by level."""
+    """A subsample or stratum: its clusters and rows, what touches each of the scores seen, and their means by level."""
 
     arms: Arms
     rows: np.ndarray
@@ -69,18 +71,30 @@ def pim_equation(trial: ParallelTrial, seen: Observed, options: Options, notes: 
 
 @dataclass(frozen=True)
 class Comparisons:
-    """An equation for each subsample of clusters.
+    """An equation for each subsample of clusters, or one for all the strata.
 
     ``by_level`` holds the observed shares won and lost, of shape (weightings, levels, 2).
     """
 
-    groups: Sequence[np.ndarray]
+    clusters: int
     equations: Sequence[Equation]
     by_level: np.ndarray
     difference: bool
 
+    @classmethod
+    def of(
+        cls, trial: ParallelTrial, seen: Sequence[Observed], equations: Sequence[Equation], clusters: int
+    ) -> "Comparisons":
+        by_level, difference = np.array([own.by_level for own in seen]), isinstance(trial.contrast.node, Difference)
+        if len(trial.stratum) == 1:
+            return cls(clusters, equations, by_level.mean(axis=0), difference)
+        pooled = Pooled(equations, [own.arms for own in seen])
+        return cls(
+            clusters, [pooled.equation()], np.einsum("sw,swlk->wlk", pooled.shares[:, ::2], by_level), difference
+        )
+
     def variance(self, name: str) -> Variance:
-        correction = checks.settle_correction(name, self.groups)
+        correction = checks.settle_correction(name, self.clusters)
         try:
             with one_thread():
                 inference = mean_of_independent([sandwich(equation, correction) for equation in self.equations])

@@ -14,9 +14,18 @@ from estimators.pairwise.estimate import WEIGHTINGS
 
 def design_facts(trial: ParallelTrial, subsamples: int, choice: Choice) -> dict[str, str]:
     arms, (on, off) = trial.arms, (f"{trial.treatment_name} = {plain(label)}" for label in trial.arm_labels)
-    rule = f"win is the treated person's mean score and loss the control's, for {trial.contrast.words}"
+    estimand = (
+        f"Take a person from a treated cluster ({on}) and one from a control cluster ({off})"
+        f"{' of the same stratum' if trial.stratum.name else ''}. Then win is the treated person's mean score and loss "
+        f"the control's, for {trial.contrast.words}. Cluster weighting counts each pair of clusters equally, and "
+        "individual weighting each pair of people."
+    )
     if isinstance(trial.contrast.node, Difference):
-        rule = f"win is {trial.contrast.words}, treated minus control, and loss is its negative"
+        words = trial.contrast.words
+        estimand = (
+            f"{words[0].upper()}{words[1:]}, treated ({on}) minus control ({off}). Cluster weighting counts each "
+            "cluster equally, and individual weighting each person."
+        )
     design = (
         f"{len(arms.sizes):,} clusters ({trial.cluster.name}), {arms.treated.sum():,} of them treated, of "
         f"{arms.sizes.min():,}{f' to {arms.sizes.max():,}' if np.ptp(arms.sizes) else ''} people; "
@@ -26,11 +35,12 @@ def design_facts(trial: ParallelTrial, subsamples: int, choice: Choice) -> dict[
         design += f" The chance of treatment is known to be {plain(arms.probability)}."
     if subsamples > 1:
         design += f" Clusters are compared within {subsamples} random subsamples."
-    return {
-        "Estimand": f"Take a person from a treated cluster ({on}) and one from a control cluster ({off}). Then {rule}. "
-        "Cluster weighting counts each pair of clusters equally, and individual weighting each pair of people.",
-        "Design": design,
-    }
+    if trial.stratum.name:
+        design += (
+            f" They are compared within {len(trial.stratum):,} strata ({trial.stratum.name}), which count by their "
+            "clusters or their people."
+        )
+    return {"Estimand": estimand, "Design": design}
 
 
 def breakdown_table(trial: ParallelTrial, shares: np.ndarray) -> pd.DataFrame:

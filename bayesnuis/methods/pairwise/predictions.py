@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, FitError
 from bayesnuis.methods.pairwise.chain import ChainLearner
+from bayesnuis.methods.pairwise.checks import small_strata
 from bayesnuis.methods.pairwise.layout import ARMS
 from bayesnuis.methods.pairwise.outcomes import JointLearner, JointTask, OwnJoint
 from bayesnuis.methods.pairwise.pair_learner import PairedFolds, PairLearner, PairTask
@@ -33,7 +34,11 @@ def predict_scores(
     arm = pd.DataFrame({trial.treatment_name: arms.treated_people - 0.5})
     shared: dict[str, Any] = {"name": str(contrast.columns[0]), "layout": ARMS, "treatment": arm}
     shared |= {"covariates": trial.covariates, "cluster": trial.cluster}
-    folds = options.make_folds(trial.table.frame, trial.cluster, arms.treated, "arm", notes)
+    if len(trial.stratum) > 1 and options.fold_column is None:
+        small, arm_of = small_strata(trial)[trial.stratum_of], arms.treated.astype(np.intp)
+        folds = options.folds_in_strata(trial.table.frame, trial.cluster, trial.stratum_of, small, arm_of, notes)
+    else:
+        folds = options.make_folds(trial.table.frame, trial.cluster, arms.treated, "arm", notes)
     learner: JointLearner | PairLearner
     if hasattr(choice.settings, "fit"):
         if sum(len(group) ** 2 for group in groups) > _MAX_CLUSTER_PAIRS:

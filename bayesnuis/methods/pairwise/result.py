@@ -36,6 +36,7 @@ class PairwiseResult(Result):
         """The estimates, a row for each weighting and term. Ratios have limits and tests on the log scale.
 
         With ``simultaneous``, the limits hold for all rows together. P-values are always pointwise.
+        For a ``difference`` contrast, the term "win" is treated minus control, and "loss" its negative.
         """
         table = super().tidy(level, simultaneous)
         return table if self._breakdown is None else table.assign(p_value=table["p_value"].where(self._is(*TERMS[2:])))
@@ -86,6 +87,7 @@ class PairwiseResult(Result):
         table = format_estimates(self._term_names(), tidy, level, untested="")
         interval = table.columns[3]
         if self._breakdown is None:
+            table = format_estimates([f"difference, {way}" for way in WEIGHTINGS], tidy[self._is("win")], level)
             _, value, _, limits, _ = table.iloc[0]
             reading = f"Counting clusters equally, {self._names[1]} is {value} ({interval} {limits})."
         else:

@@ -15,7 +15,8 @@ from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, distinct, identify, per_cluster
 from bayesnuis.tables.reading import as_frame
 from bayesnuis.tables.spelling import is_ordered, to_numbers
-from bayesnuis.tables.table import Table, column_names, is_blank, select
+from bayesnuis.tables.strata import read_strata
+from bayesnuis.tables.table import Table, column_names, is_blank, one_or_more, select
 from estimators.pairwise.contrast import Difference, Leaf, nodes, with_slack
 from estimators.pairwise.estimate import Arms
 
@@ -35,11 +36,17 @@ class ParallelTrial:
     table: Table
     cluster: Labelled
     arms: Arms
+    stratum: Labelled
     treatment_name: str
     arm_labels: tuple[object, object]
     contrast: Contrast
     values: np.ndarray
     covariates: Covariates
+
+    @property
+    def stratum_of(self) -> np.ndarray:
+        """Each cluster's stratum."""
+        return self.stratum.codes[self.arms.starts]
 
 
 def encode_parallel(
@@ -49,23 +56,28 @@ def encode_parallel(
     treatment: Hashable,
     contrast: object,
     covariates: object,
+    strata: object,
     probability: float | None,
     treated: object,
     missing: str,
     folds: Hashable | None,
     notes: Notes,
 ) -> ParallelTrial:
-    frame, names = as_frame(data), column_names("covariates", covariates)
+    frame, strata_names = as_frame(data), one_or_more("strata", strata)
+    names = [name for name in column_names("covariates", covariates) if name not in strata_names]
     rule = read_contrast(contrast, frame)
     roles = [("cluster", cluster), ("treatment", treatment), *(("contrast", name) for name in rule.columns)]
+    roles += [*(("covariates", name) for name in names), *(("strata", name) for name in strata_names)]
     blank = [] if isinstance(rule.node, Difference) else ["contrast"]
     coded = [name for name in rule.columns if name not in rule.orders]
-    table = select(
-        frame, roles + [("covariates", name) for name in names], missing, notes, {"folds": folds}, blank, coded
-    )
+    table = select(frame, roles, missing, notes, {"folds": folds}, blank, coded)
+    clusters = identify("cluster", table.frame[cluster])
+    is_treated, labels = treatment_indicator(table.frame[treatment], table.label_for(treatment, treated))
+    stratum = read_strata(table.frame, strata_names, clusters)
+    if len(compared := _compared(stratum, clusters, is_treated, notes)) < len(is_treated):
+        table, is_treated = table.take(compared), is_treated[compared]
+        clusters, stratum = clusters.take(compared), stratum.take(compared)
     frame = table.frame
-    clusters = identify("cluster", frame[cluster])
-    is_treated, labels = treatment_indicator(frame[treatment], table.label_for(treatment, treated))
     assigned = Labelled(str(treatment), is_treated.astype(np.intp), pd.Index(labels[::-1]))
     remedy = "Pass the arm to which each whole cluster was randomised."
     arms = Arms(np.bincount(clusters.codes), per_cluster("treatment", assigned, clusters, remedy) == 1, probability)
@@ -90,7 +102,27 @@ def encode_parallel(
         if (column != column[arms.starts][clusters.codes]).any():
             derived[f"mean_{name}"] = (np.add.reduceat(column, arms.starts) / arms.sizes)[clusters.codes]
     kept = table.take(rows)
-    return ParallelTrial(kept, clusters, arms, str(treatment), labels, rule, values[:, rows], encoded.plus(derived))
+    return ParallelTrial(
+        kept, clusters, arms, stratum.take(rows), str(treatment), labels, rule, values[:, rows], encoded.plus(derived)
+    )
+
+
+def _compared(stratum: Labelled, cluster: Labelled, treated: np.ndarray, notes: Notes) -> np.ndarray:
+    """The rows of the strata that have both arms."""
+    share, named = np.bincount(stratum.codes, treated) / np.bincount(stratum.codes), f"strata={show(stratum.name)}"
+    single = (share == 0) | (share == 1)
+    if single.all():
+        raise DataError(
+            f"{named} has a single arm in each stratum ({listing(stratum.labels, most=5)}), so no one can be compared. "
+            "Pass the groups within which clusters were randomised."
+        )
+    if single.any():
+        lost = counted(len(np.unique(cluster.codes[single[stratum.codes]])), "cluster")
+        notes.warn(
+            f"{named} has a single arm in {listing(stratum.labels[single], most=5)}, which informs nothing, so {lost} "
+            "had to be left out. The estimates are for the other strata."
+        )
+    return np.flatnonzero(~single[stratum.codes])
 
 
 def _outcome(column: pd.Series, rule: Contrast, notes: Notes) -> np.ndarray:

@@ -1,29 +1,27 @@
-"""``bn.stepped_wedge``: cross-fitted covariate adjustment and quadratic inference functions."""
+"""``bn.stepped_wedge``: cross-fitted covariate adjustment, weighted by variance components or by QIF."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
-import numpy as np
-
-from bayesnuis.errors import FitError, choose
-from bayesnuis.methods.stepped_wedge.checks import check_support, choose_bases
-from bayesnuis.methods.stepped_wedge.model import describe_adjustment, outcome_task
+from bayesnuis.errors import choose
+from bayesnuis.methods.stepped_wedge.model import describe_adjustment, fit_outcome_model
 from bayesnuis.methods.stepped_wedge.result import SteppedWedgeResult
+from bayesnuis.methods.stepped_wedge.weighting import choose_weighting
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import read_nuisance
 from bayesnuis.nuisance.options import Options
 from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.refit import refittable
-from bayesnuis.results.variance import Variance
 from bayesnuis.storage.deferred import Deferred
+from bayesnuis.wedge.columns import Columns
+from bayesnuis.wedge.icc import deferred_icc
 from bayesnuis.wedge.rollout import Wedge
+from bayesnuis.wedge.structure import against_duration
 from bayesnuis.wedge.support import affordable_corrections
-from bayesnuis.wedge.table import Trial, encode_trial
-from bayesnuis.work import one_thread, tracker
-from estimators.core.linalg import SingularError
-from estimators.core.sandwich import CORRECTIONS, sandwich
-from estimators.stepped_wedge.deletion import affordable
-from estimators.stepped_wedge.estimate import Estimator
+from bayesnuis.wedge.table import encode_trial
+from bayesnuis.work import one_thread
+from estimators.core.sandwich import CORRECTIONS
 
 
 @refittable
@@ -33,10 +31,14 @@ def stepped_wedge(
     outcome: Hashable,
     cluster: Hashable,
     period: Hashable,
-    treatment: Hashable,
+    treatment: Hashable | None = None,
     covariates: Sequence[Hashable] = (),
+    strata: Hashable | Sequence[Hashable] | None = None,
+    trials: Hashable | None = None,
+    exposure: Hashable | None = None,
     individual: Hashable | None = None,
     start: Hashable | None = None,
+    transition: int = 0,
     effect: str = "constant",
     correlation: str | Sequence[str] = "auto",
     nuisance: Any = "bayes",
@@ -53,29 +55,39 @@ def stepped_wedge(
 ) -> SteppedWedgeResult:
     """Estimate treatment effects in a stepped-wedge trial, by the method of Lyu and Wang.
 
-    The effects are differences in mean outcome, with every cluster-period counting equally. They are
-    valid whether or not the nuisance model and the working correlation are right, provided that the
-    effect structure is right, all clusters were randomised with the same probabilities, and who is
-    observed is unrelated to outcomes.
+    Pass ``correlation="bayes"`` for the most precise estimate in a trial of ordinary size.
+
+    The effects are differences in mean outcome. They are valid whether or not the nuisance model and the working
+    correlation are right, provided that the effect structure is right, all clusters of a stratum were randomised with
+    the same probabilities, and who is observed is unrelated to outcomes.
 
     Parameters
     ----------
     data : pandas, polars or pyarrow table, or path
-        One row per person and period.
-    outcome, cluster, period, treatment : column names
+        One row per person and period, unless ``trials`` or ``exposure`` is given.
+    outcome, cluster, period : column names
         ``cluster`` is the unit randomised: the person, in an individually randomised roll-out.
-        ``treatment`` is the assigned treatment, which never switches off.
+    treatment : column name, optional
+        The assigned treatment, which never switches off. Without it, ``start`` gives the treatment.
     covariates : list of column names
         Baseline variables. Text and categoricals become indicators.
+    strata : column name or list of them, optional
+        The groups within which the order of starting was randomised.
+    trials, exposure : column name, optional
+        The people, or the person-time, among which the outcome counts events. Effects are then on proportions or rates.
     individual : column name, optional
         Links a person's rows within a cluster, in a closed or open cohort.
     start : column name, optional
         Each cluster's first treated period, blank if never. Needed when a cluster has no rows
-        around its crossover.
+        around its crossover. With no ``treatment`` it may be a crossover date, and ``period`` each row's own date.
+    transition : int
+        How many periods from each start are left out. Durations still count from the start.
     effect : {"constant", "duration", "period", "saturated"}
         Whether the effect may vary with exposure time, calendar time, or both.
-    correlation : "auto", or a list of "independence", "cluster", "cluster_period", "individual", "ar1"
-        The working correlations that QIF combines. "auto" uses as many as the clusters support.
+    correlation : "bayes", "auto", or a list of "independence", "cluster", "cluster_period", "individual", "ar1"
+        "bayes" weights by posterior-mean variance components, so people count by their information. The others are
+        working correlations that QIF combines, with every cluster-period counting equally; "auto" uses as many as
+        the clusters support.
     nuisance : {"bayes", "none", "linear", "ensemble"}, Bayes, or scikit-learn estimator
         How covariates are adjusted for. All but "none" and "linear" are cross-fitted.
     probabilities : dict, optional
@@ -120,61 +132,33 @@ def stepped_wedge(
     notes, options = Notes(), Options.read(folds, repeats, seed, n_jobs, progress)
     choice = read_nuisance(nuisance)
     choose("small_sample", small_sample, CORRECTIONS)
-    trial = encode_trial(
-        data, outcome=outcome, cluster=cluster, period=period, treatment=treatment, covariates=covariates,
-        individual=individual, start=start, effect=effect, probabilities=probabilities, period_order=period_order,
-        treated=treated, missing=missing, folds=options.fold_column, notes=notes,
+    columns = Columns(
+        outcome=outcome, cluster=cluster, period=period, treatment=treatment, start=start, covariates=covariates,
+        strata=strata, trials=trials, exposure=exposure, transition=transition, period_order=period_order,
+        treated=treated, individual=individual, probabilities=probabilities, folds=options.fold_column,
     )  # fmt: skip
+    trial = encode_trial(data, columns, effect, missing, notes)
     choice = choice.for_table(bool(trial.covariates.names), notes)
-    slopes = trial.covariates.matrix if choice.name == "linear" else trial.covariates.matrix[:, :0]
     with one_thread():
-        bases, correlation_text = choose_bases(correlation, trial, notes)
-        support = check_support(trial, slopes)
-        feasible = affordable(trial.design, bases, slopes.shape[1])
-        support.settle(small_sample, feasible)
-        fitted = None
-        if choice.learned:
-            learner = choice.bind(outcome_task(trial))
-            splits = options.make_folds(trial.table.frame, trial.cluster, trial.design.sequence, "sequence", notes)
-            fitted = options.cross_fit(learner, splits, notes)
-        learned = 0.0 if fitted is None else fitted.predictions.mean(axis=0)
-        estimator = _solve(trial, trial.outcome - learned, slopes, bases, notes)
+        weighting = choose_weighting(correlation, trial, choice, notes)
+        weighting.settle(small_sample)
+        fitted = fit_outcome_model(trial, choice, options, notes) if choice.learned else None
+        solution = weighting.solve(trial.outcome - weighting.predictions(fitted), notes)
 
-    def variance(name: str) -> Variance:
-        correction = support.settle(name, feasible)
-        with one_thread():
-            inference = sandwich(estimator.equation(tracker("Jackknife", options.progress)), correction)
-        westgate = len(bases) > 1 and correction in ("mancl_derouen", "kauermann_carroll")
-        form = " in Westgate's form for QIF" if westgate else ""
-        return Variance.of(inference, correction, name, support.caveats(inference, correction), form)
-
-    nuisances = Nuisances(trial.table, {"outcome": fitted} if fitted else {}, estimator.fitted)
-    revary = Deferred(variance, affordable_corrections(feasible))
+    revary = Deferred(partial(solution.variance, progress=options.progress), affordable_corrections(weighting.feasible))
+    adjustment = describe_adjustment(
+        choice, weighting.trial if choice.name == "linear" else trial, fitted, options, weighting.slopes
+    )
     return SteppedWedgeResult(
         _variance=revary(small_sample),
         _revary=revary,
-        _nuisances=nuisances,
+        _nuisances=Nuisances(trial.table, {"outcome": fitted} if fitted else {}, solution.estimator.fitted),
         _notes=tuple(notes.texts),
         _wedge=Wedge.of(trial),
-        _method={"Adjustment": describe_adjustment(choice, trial, fitted, options), "Correlation": correlation_text},
+        _method={"Adjustment": adjustment, "Correlation": solution.description},
+        _icc=deferred_icc(trial),
+        _by_duration=against_duration(weighting.trial, solution.reanalysed),
+        _components=solution.components,
         seed=options.seed,
-        correlation=bases,
+        correlation=weighting.names,
     )
-
-
-def _solve(trial: Trial, outcome: np.ndarray, slopes: np.ndarray, bases: Sequence[str], notes: Notes) -> Estimator:
-    remedy = 'Use correlation=["independence"].'
-    try:
-        estimator = Estimator(trial.design, outcome, slopes, bases)
-    except SingularError as error:
-        raise FitError(
-            f"QIF cannot determine {trial.name_effects(error.terms)} from these outcomes. {remedy}"
-        ) from error
-    if not estimator.settled:
-        notes.warn(f"The QIF iteration did not converge, so do not rely on this estimate. {remedy}")
-    if estimator.exact:
-        notes.warn(
-            "Period, treatment and covariates explain every cluster-period mean exactly, so there is no variation "
-            "between clusters and the standard errors are zero up to rounding. Check the outcome and covariates."
-        )
-    return estimator

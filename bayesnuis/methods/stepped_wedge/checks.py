@@ -13,6 +13,8 @@ from estimators.stepped_wedge.adjustment import Adjustment
 from estimators.stepped_wedge.deletion import sole_supports
 from estimators.stepped_wedge.estimate import unidentified_by
 
+_CLUSTERS_FOR_QIF = 100  # for each effect: with fewer, it loses to weighting by variance components
+
 
 def check_support(trial: Trial, slopes: np.ndarray) -> Support:
     """Refuse effects that the design, or covariates with a slope in each period, leave unidentified."""
@@ -29,21 +31,26 @@ def choose_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[tuple
     design = trial.design
     automatic = isinstance(correlation, str) and correlation == "auto"
     bases = moments.automatic_bases(design) if automatic else _listed_bases(correlation, trial, notes)
+    needed = 2 * moments.CLUSTERS_PER_MOMENT * len(design.keys)
     if len(bases) > 1:
         text = f"Quadratic inference functions (QIF) over {', '.join(bases)}"
-        return bases, text + (", chosen automatically." if automatic else ".")
-    needed = 2 * moments.CLUSTERS_PER_MOMENT * len(design.keys)
-    if automatic and design.shape[0] < needed:
-        return bases, (
-            f"Working independence, as QIF would need {needed} clusters for {counted(len(design.keys), 'effect')}. "
-            "The mixed model of stepped_wedge_lmm may be more precise."
-        )
-    return bases, "Working independence." if bases == ("independence",) else f"The {bases[0]} basis alone."
+        text += ", chosen automatically." if automatic else "."
+    elif automatic and design.shape[0] < needed:
+        text = f"Working independence, as QIF would need {needed} clusters for {counted(len(design.keys), 'effect')}."
+    else:
+        text = "Working independence." if bases == ("independence",) else f"The {bases[0]} basis alone."
+    if automatic and design.shape[0] < _CLUSTERS_FOR_QIF * len(design.keys):
+        text += f' With {design.shape[0]:,} clusters, correlation="bayes" is usually more precise.'
+    return bases, text
 
 
 def _listed_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[str, ...]:
     listed = [correlation] if isinstance(correlation, str) or not isinstance(correlation, Iterable) else correlation
-    asked = {choose("correlation", name, moments.BASES) for name in listed}
+    asked = {choose("correlation", name, ("bayes", "auto", *moments.BASES)) for name in listed}
+    if alone := sorted(asked - set(moments.BASES)):
+        raise DataError(
+            f"correlation lists {show(alone[0])}, which QIF cannot combine. Pass correlation={show(alone[0])}."
+        )
     bases = tuple(name for name in moments.BASES if name in asked)
     if not bases:
         raise DataError(f'correlation is empty. Use "auto", or list some of {listing(moments.BASES)}.')
@@ -52,7 +59,7 @@ def _listed_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[str,
     clusters, effects = len(trial.cluster), len(trial.design.keys)
     count = effects * len(bases)
     size = f"correlation={list(bases)} gives {count} moments for {clusters:,} clusters".replace("'", '"')
-    remedy = 'Use correlation="auto", fewer bases, or stepped_wedge_lmm.'
+    remedy = 'Use correlation="bayes" or "auto", or fewer bases.'
     if len(bases) > 1 and clusters - 1 <= count:
         raise DataError(f"{size}, and QIF needs at least {count + 2} clusters for them. {remedy}")
     if len(bases) > 1 and clusters * count * effects > moments.MAX_SLOPE_ENTRIES:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.interface import Layout, Task
@@ -78,8 +79,8 @@ def outcome_task(trial: Trial) -> Task:
     """Treatment is centred over the randomisation, so that predictions at zero are blind to the sequence."""
     design = trial.design
     centred, names = design.centred(), trial.effect_names()
-    treated = design.durations > 0
-    columns = {"treated": treated - design.shares() @ treated}
+    treated = (design.durations > 0)[..., None]
+    columns = {"treated": (treated - design.expected(treated)[design.stratum])[..., 0]}
     if 1 < len(names) <= 30:
         columns |= dict(zip(names, np.moveaxis(centred, -1, 0), strict=True))
     cells = design.sequence[design.cluster], design.period
@@ -87,13 +88,23 @@ def outcome_task(trial: Trial) -> Task:
     return Task(
         name=trial.outcome_name, layout=_LAYOUT, outcome=trial.outcome, covariates=trial.covariates,
         cluster=trial.cluster, treatment=treatment, period=trial.period, person=trial.person, blind=True,
+        counted=(trial.kind, trial.size) if trial.kind else None,
     )  # fmt: skip
 
 
-def describe_adjustment(choice: Choice, trial: Trial, fitted: CrossFit | None, options: Options) -> str:
+def fit_outcome_model(trial: Trial, choice: Choice, options: Options, notes: Notes) -> CrossFit:
+    """Random folds are balanced over the sequences within each stratum."""
+    learner = choice.bind(outcome_task(trial))
+    sequence = trial.design.sequence if options.fold_column is None else trial.start_codes
+    return options.cross_fit(
+        learner, options.make_folds(trial.table.frame, trial.cluster, sequence, "sequence", notes), notes
+    )
+
+
+def describe_adjustment(choice: Choice, trial: Trial, fitted: CrossFit | None, options: Options, slopes: str) -> str:
     names = trial.covariates.listed() or "period"
     if choice.name == "linear" and trial.covariates.names:
-        return f"For {names}, by linear regression with separate slopes in each period."
+        return f"For {names}, by linear regression with {slopes}."
     if fitted is None:
         return "For period only" + (f'; nuisance="none" leaves out {names}.' if trial.covariates.names else ".")
     return f"For {names}, by {fitted.describe()}, {options.describe(fitted.folds)}."

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from bayesnuis.errors import choose, show
@@ -10,11 +11,12 @@ from bayesnuis.methods.working_models.result import GeeResult, MixedModelResult
 from bayesnuis.methods.working_models.steps import Settings
 from bayesnuis.notes import Notes
 from bayesnuis.storage.deferred import Deferred
+from bayesnuis.wedge.columns import Columns
 from bayesnuis.wedge.table import encode_trial
 from bayesnuis.work import one_thread
 from estimators.core.links import CANONICAL
+from estimators.wedge.mean_model import MeanModel
 from estimators.working_models import gee, mixed
-from estimators.working_models.mean_model import MeanModel
 
 
 def stepped_wedge_lmm(
@@ -23,9 +25,13 @@ def stepped_wedge_lmm(
     outcome: Hashable,
     cluster: Hashable,
     period: Hashable,
-    treatment: Hashable,
+    treatment: Hashable | None = None,
     covariates: Sequence[Hashable] = (),
+    strata: Hashable | Sequence[Hashable] | None = None,
+    trials: Hashable | None = None,
+    exposure: Hashable | None = None,
     start: Hashable | None = None,
+    transition: int = 0,
     effect: str = "constant",
     correlation: str = "nested",
     scale: str = "difference",
@@ -66,22 +72,25 @@ def stepped_wedge_lmm(
     ['cluster', 'cluster_period', 'residual']
     """
     choose("correlation", correlation, list(mixed.COMPONENTS))
-    notes, settings = Notes(), Settings.read(effect, scale, small_sample, seed, progress)
-    trial = encode_trial(
-        data, outcome=outcome, cluster=cluster, period=period, treatment=treatment, covariates=covariates, start=start,
-        effect=effect, period_order=period_order, treated=treated, missing=missing, notes=notes, canonical=False,
+    notes, settings = Notes(), Settings.read("gaussian", effect, scale, small_sample, seed, progress)
+    columns = Columns(
+        outcome=outcome, cluster=cluster, period=period, treatment=treatment, start=start, covariates=covariates,
+        strata=strata, trials=trials, exposure=exposure, transition=transition, period_order=period_order,
+        treated=treated,
     )  # fmt: skip
+    trial = encode_trial(data, columns, effect, missing, notes, canonical=False)
     with one_thread():
-        trial, model, support = settings.check(trial, "gaussian", notes)
-        fit = mixed_fit(trial, model, correlation)
+        trial, model, support = settings.check(trial, notes)
+        fitter = partial(mixed_fit, correlation=correlation)
+        fit = fitter(trial, model)
         note_components(fit, correlation, notes)
 
         def log_likelihood(simpler: str) -> float:
             smaller = MeanModel(replace(trial.design, effect=simpler), trial.covariates.matrix)
-            return mixed_fit(trial, smaller, correlation).log_likelihood
+            return fitter(trial, smaller).log_likelihood
 
         text = f"Linear mixed model by maximum likelihood, with {correlation} correlation"
-        shared = settings.result_fields(trial, fit, support, text, correlation, notes)
+        shared = settings.result_fields(trial, fit, support, text, correlation, notes, fitter)
     simpler = {"constant": (), "saturated": ("constant", "duration", "period")}.get(effect, ("constant",))
     return MixedModelResult(
         **shared,
@@ -97,9 +106,13 @@ def stepped_wedge_gee(
     outcome: Hashable,
     cluster: Hashable,
     period: Hashable,
-    treatment: Hashable,
+    treatment: Hashable | None = None,
     covariates: Sequence[Hashable] = (),
+    strata: Hashable | Sequence[Hashable] | None = None,
+    trials: Hashable | None = None,
+    exposure: Hashable | None = None,
     start: Hashable | None = None,
+    transition: int = 0,
     effect: str = "constant",
     family: str = "gaussian",
     correlation: str = "independence",
@@ -119,7 +132,7 @@ def stepped_wedge_gee(
     Parameters
     ----------
     family : {"gaussian", "binomial", "poisson"}
-        With the identity, logit or log link. A binomial outcome is 0/1 or a proportion.
+        With the identity, logit or log link. A binomial outcome is 0/1, a proportion, or events out of ``trials``.
     correlation : {"independence", "exchangeable", "nested"}
         With the logit or log link, only "independence" stays valid when the mean model is wrong.
     scale : {"difference", "ratio", "odds_ratio"}
@@ -143,20 +156,23 @@ def stepped_wedge_gee(
     """
     choose("family", family, list(CANONICAL))
     choose("correlation", correlation, gee.CORRELATIONS)
-    notes, settings = Notes(), Settings.read(effect, scale, small_sample, seed, progress)
-    trial = encode_trial(
-        data, outcome=outcome, cluster=cluster, period=period, treatment=treatment, covariates=covariates, start=start,
-        effect=effect, period_order=period_order, treated=treated, missing=missing, notes=notes, canonical=False,
+    notes, settings = Notes(), Settings.read(family, effect, scale, small_sample, seed, progress)
+    columns = Columns(
+        outcome=outcome, cluster=cluster, period=period, treatment=treatment, start=start, covariates=covariates,
+        strata=strata, trials=trials, exposure=exposure, transition=transition, period_order=period_order,
+        treated=treated,
     )  # fmt: skip
+    trial = encode_trial(data, columns, effect, missing, notes, canonical=False)
     with one_thread():
-        trial, model, support = settings.check(trial, family, notes)
+        trial, model, support = settings.check(trial, notes)
         if family != "gaussian" and correlation != "independence":
             notes.warn(
                 f"With family={show(family)}, correlation={show(correlation)} forfeits robustness: the effects are "
                 'valid only if the mean model is right. Use correlation="independence" to keep it.'
             )
-        fit = gee_fit(trial, model, family, correlation)
+        fitter = partial(gee_fit, family=family, correlation=correlation)
+        fit = fitter(trial, model)
         note_correlations(fit, notes)
         text = f"{family.capitalize()} GEE with the {fit.link.name} link and {correlation} working correlation"
-        shared = settings.result_fields(trial, fit, support, text, correlation, notes)
+        shared = settings.result_fields(trial, fit, support, text, correlation, notes, fitter)
     return GeeResult(**shared, _working=(fit.working.between, fit.working.cell))

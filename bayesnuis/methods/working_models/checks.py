@@ -1,25 +1,21 @@
 """What the mixed model and GEE need of their data, checked before any fitting."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from bayesnuis.errors import DataError, FitError, choose, counted, listing, show
-from bayesnuis.notes import Notes
-from bayesnuis.wedge.support import refuse_unidentified
 from bayesnuis.wedge.table import Trial
+from estimators.core.groups import summing_matrix
 from estimators.core.links import SCALES
+from estimators.wedge.mean_model import MeanModel
 from estimators.working_models.marginal import Marginal
-from estimators.working_models.mean_model import MeanModel
-
-_MAX_ENTRIES = 10**8
 
 
 def check_scale(scale: str, effect: object) -> None:
     if choose("scale", scale, list(SCALES)) != "difference" and effect in ("constant", "duration"):
         raise DataError(
             f"scale={show(scale)} cannot be used with effect={show(effect)}: a ratio pooled over periods has no "
-            'model-robust estimate. Use effect="saturated" and report its average, or scale="difference".'
+            'model-robust estimate. Use effect="saturated" and report its average, or scale="difference". For a '
+            "single ratio that assumes no effect structure, use cluster_trial(period=...)."
         )
 
 
@@ -27,6 +23,11 @@ def check_outcome(trial: Trial, family: str, scale: str) -> None:
     """Refuse values outside the family's or the scale's range, and periods or effects whose mean is at its edge."""
     outcome, named = trial.outcome, f"outcome={show(trial.outcome_name)}"
     bounded = family == "binomial" or scale == "odds_ratio"
+    if bounded and trial.kind == "exposure":
+        raise DataError(
+            f'exposure={show(trial.size_name)} gives rates, which have no odds. Use family="poisson" or "gaussian" '
+            'with scale="difference" or "ratio"; or, for events out of a number of people, use trials.'
+        )
     if not bounded and family == "gaussian":
         if scale == "ratio" and outcome.min() >= 0:
             _refuse_edge(trial, 0, family, scale)
@@ -42,33 +43,11 @@ def check_outcome(trial: Trial, family: str, scale: str) -> None:
         _refuse_edge(trial, edge, family, scale)
 
 
-def mean_model(trial: Trial, notes: Notes) -> tuple[Trial, MeanModel]:
-    """The regressors, less any redundant covariate. Effects that they do not identify are refused."""
-    design = trial.design
-    size = design.shape[1] + len(design.keys) + len(trial.covariates.names)
-    if design.shape[0] * size**2 > _MAX_ENTRIES:
-        raise DataError(
-            f"{design.shape[0]:,} clusters with {size} coefficients would not fit in memory. Use a simpler effect "
-            f"structure, pool the periods of {show(trial.period.name)}, or use stepped_wedge."
-        )
-    model = MeanModel(design, trial.covariates.matrix)
-    redundant, hidden = model.aliased()
-    if len(hidden):
-        _, hidden_unadjusted = MeanModel(design, trial.covariates.matrix[:, :0]).aliased()
-        refuse_unidentified(trial, hidden, hidden_unadjusted)
-    if len(redundant):
-        names = listing(trial.covariates.names[column] for column in redundant)
-        notes.warn(f"Period and the other covariates determine {names}, which adds nothing and was left out.")
-        trial = replace(trial, covariates=trial.covariates.without(redundant))
-        model = MeanModel(design, trial.covariates.matrix)
-    return trial, model
-
-
 def require_residuals(trial: Trial, model: MeanModel) -> None:
     """A linear model that fits every row has no likelihood and no correlation."""
     outcome = trial.outcome - trial.outcome.mean()
     residual = outcome - model.predictor(np.linalg.solve(model.unweighted.sum(axis=0), model.total(outcome)))
-    if residual.std() <= 1e-9 * outcome.std():
+    if residual.std() <= 1e-9 * outcome.std() and not trial.scatter.any():
         raise DataError(
             f"outcome={show(trial.outcome_name)} is an exact linear function of period, treatment and the covariates, "
             "which leaves no error to measure. Check that it is the outcome, and that no covariate is derived from it."
@@ -82,7 +61,10 @@ def _refuse_edge(trial: Trial, edge: int, family: str, scale: str) -> None:
     compared = (untreated * design.sequence_sums(design.sizes)).any(axis=0)
     # A period's intercept rests on its untreated rows alone once that period has effects of its own.
     by_period = design.effect in ("period", "saturated")
-    periods = np.flatnonzero((others * (untreated | (not by_period))).sum(axis=0) == 0)
+    # Only a link needs that in every stratum; a ratio of linear means needs it overall.
+    strata = summing_matrix(design.stratum * (family != "gaussian"), design.strata)
+    seen = strata @ design.sequence_sums(design.sizes) > 0
+    stratum, periods = np.nonzero(seen & (strata @ (others * (untreated | (not by_period))) == 0))
     if family == "gaussian":
         periods = periods[(design.durations[:, periods] > 0).any(axis=0)]
     effects = np.flatnonzero(np.tensordot(others, design.indicators) == 0)
@@ -90,6 +72,8 @@ def _refuse_edge(trial: Trial, edge: int, family: str, scale: str) -> None:
         where = f"every treated row behind {trial.name_effects(effects)}"
     elif len(periods):
         rows = "untreated row" if by_period else "row"
+        if family != "gaussian" and design.strata > 1:
+            rows, periods = f"{rows} in stratum {trial.stratum.show(stratum[0])}", periods[stratum == stratum[0]]
         where = f"every {rows} of period {listing(trial.period.labels[periods])}"
     elif not (others * untreated)[:, compared].any():
         where = "every untreated row"

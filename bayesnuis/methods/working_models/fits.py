@@ -6,7 +6,7 @@ from bayesnuis.errors import FitError, listing, show
 from bayesnuis.notes import Notes
 from bayesnuis.wedge.table import Trial
 from estimators.working_models import gee, mixed
-from estimators.working_models.mean_model import MeanModel
+from estimators.wedge.mean_model import MeanModel
 
 
 def mixed_fit(trial: Trial, model: MeanModel, correlation: str) -> mixed.MixedFit:

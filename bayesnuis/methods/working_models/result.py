@@ -1,5 +1,6 @@
 """Results of the mixed model and GEE: a stepped-wedge result, with the working model laid open."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,11 +19,33 @@ class WorkingModelResult(WedgeResult):
 
     _coefficients: Deferred[pd.DataFrame]
     _model_based: Deferred[Inference]
-    _WEIGHTING = "The model weighs rows, not cluster-periods, equally."
+    _rows_stand_for: str = ""  # "trials", "exposure", or "cells" if each is alone in its cluster-period
     _SOURCE = (
         "Wang, Wang and Li (2024), How to achieve model-robust inference in stepped wedge "
         "trials with model-based methods?"
     )
+
+    @property
+    def _weighting(self) -> str:
+        unit = {"trials": "people", "exposure": "units of exposure"}.get(self._rows_stand_for, "rows")
+        return f"The model weighs {unit}, not cluster-periods, equally."
+
+    def icc(self) -> pd.Series:
+        """The model's correlation of two people in a cluster, given covariates: in one period, and in adjacent ones.
+
+        Under independence it has none, and these are the estimates of `icc_interval`.
+        """
+        if not self._has_own_icc:
+            return super().icc()
+        return pd.Series(self._own_icc(), ["within_period", "between_period"], name="icc")
+
+    @property
+    def _has_own_icc(self) -> bool:
+        people = self._rows_stand_for in ("", "trials") and self._wedge.sizes.max() > 1
+        return people and self.correlation != ("independence",)
+
+    @abstractmethod
+    def _own_icc(self) -> tuple[float, float]: ...
 
     def coefficients(self) -> pd.DataFrame:
         """The model's own coefficients, on the link scale, with robust and model-based standard errors."""
@@ -42,7 +65,10 @@ class WorkingModelResult(WedgeResult):
         return replace(summary, facts=facts | self._model_facts() | {"Inference": inference}, table=table)
 
     def _model_facts(self) -> dict[str, str]:
-        return {}
+        if not self._has_own_icc:
+            return {}
+        within, between = self._own_icc()
+        return {"Model ICC": f"{within:.3g} within a period, {between:.3g} between adjacent periods, given covariates."}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -61,12 +87,11 @@ class MixedModelResult(WorkingModelResult):
         """
         return pd.Series(self._components, name="estimate")
 
-    def icc(self) -> pd.Series:
-        """The correlation of two people in a cluster, given covariates: in one period, and in adjacent ones."""
+    def _own_icc(self) -> tuple[float, float]:
         parts = self.variance_components()
         cluster, cell = parts.get("cluster", 0.0), parts.get("cluster_period", 0.0)
         total = cluster + cell + parts["residual"]
-        return _icc((cluster + cell) / total, cluster * parts.get("decay", 1.0) / total)
+        return (cluster + cell) / total, cluster * parts.get("decay", 1.0) / total
 
     def test_structure(self, simpler: str = "constant") -> pd.DataFrame:
         """Test whether a simpler effect structure would do.
@@ -75,7 +100,7 @@ class MixedModelResult(WorkingModelResult):
         test of Wang, Wang and Li, which is not robust: it rejects far too often if the model is wrong.
         """
         table = super().test_structure(simpler)
-        if self.scale == "difference":
+        if self.scale == "difference" and self._wedge.effect != "constant":
             statistic, df = max(2 * (self.log_likelihood - self._log_likelihood_of(simpler)), 0), table["df"][0]
             table.loc[1] = ["likelihood ratio (not robust)", statistic, df, np.inf, stats.chi2.sf(statistic, df), False]
         return table
@@ -86,8 +111,7 @@ class MixedModelResult(WorkingModelResult):
             f"{name.replace('_', '-')} {value:.3g}" for name, value in parts.items() if name != "decay"
         )
         decay = f"; decay {parts['decay']:.3g} per period" if "decay" in parts else ""
-        facts = {"Variances": f"{variances.capitalize()}{decay}."}
-        return facts | ({"ICC": _icc_text(self.icc())} if len(parts) > 1 else {})
+        return {"Variances": f"{variances.capitalize()}{decay}."} | super()._model_facts()
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -96,17 +120,5 @@ class GeeResult(WorkingModelResult):
 
     _working: tuple[float, float]  # the correlation between periods, and what sharing a period adds
 
-    def icc(self) -> pd.Series:
-        """The working correlation of two people in a cluster: in one period, and in different ones."""
-        return _icc(sum(self._working), self._working[0])
-
-    def _model_facts(self) -> dict[str, str]:
-        return {} if self.correlation == ("independence",) else {"ICC": _icc_text(self.icc())}
-
-
-def _icc(within: float, between: float) -> pd.Series:
-    return pd.Series({"within_period": within, "between_period": between}, name="icc")
-
-
-def _icc_text(icc: pd.Series) -> str:
-    return f"{icc['within_period']:.3g} within a period, {icc['between_period']:.3g} between adjacent periods."
+    def _own_icc(self) -> tuple[float, float]:
+        return sum(self._working), self._working[0]

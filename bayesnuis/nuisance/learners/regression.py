@@ -120,7 +120,8 @@ class Regression:
         if task.person is not None:
             finer["individual"] = task.person.codes[rows]
         clusters = len(np.unique(cluster))
-        return {"cluster": cluster} | {k: v for k, v in finer.items() if clusters < len(np.unique(v)) < len(v)}
+        most = len(rows) - (task.counted is None)  # a row of many events can show an effect of its own
+        return {"cluster": cluster} | {k: v for k, v in finer.items() if clusters < len(np.unique(v)) <= most}
 
     def _remarks(self, model: Hierarchy, posterior: Posterior) -> Iterator[str]:
         role = self.task.role

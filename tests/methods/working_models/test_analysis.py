@@ -9,8 +9,8 @@ from scipy import optimize, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import bayesnuis as bn
+from estimators.wedge.mean_model import MeanModel
 from estimators.working_models import gee as engine
-from estimators.working_models.mean_model import MeanModel
 from tests.helpers import ignoring, numbers
 from tests.methods.working_models.literal import Dense
 from tests.wedge.test_table import REFUSED, SAME
@@ -73,7 +73,7 @@ def test_gee_matches_statsmodels(family, correlation):
     )
     peer = model.fit(ctol=1e-10, ddof_scale=0)
     np.testing.assert_allclose(fit.coefficients()["estimate"], peer.params, atol=1e-7)
-    assert fit.icc()["between_period"] == pytest.approx(structure.dep_params or 0)
+    assert correlation == "independence" or fit.icc()["between_period"] == pytest.approx(structure.dep_params)
     if family == "gaussian" or correlation == "independence":  # otherwise our bread is the observed one
         np.testing.assert_allclose(fit.coefficients()["std_error"], peer.bse, rtol=1e-6)
     corrected = fit.with_correction("mancl_derouen").coefficients()["std_error"]
@@ -114,7 +114,7 @@ def assert_matches(fit, estimate, covariance):
 def test_gee_matches_the_dense_formulas(family, correlation, effect, scale, correction):
     data = ragged(family)
     fit = gee(data, family=family, correlation=correlation, effect=effect, scale=scale, small_sample=correction)
-    within, between = fit.icc()
+    within, between = (0, 0) if correlation == "independence" else fit.icc()
     working = {"cluster": between, "cluster_period": within - between, "residual": 1 - within}
     assert_matches(fit, *Dense(data, effect).analyse(family, scale, working, correction))
 
@@ -190,7 +190,7 @@ def test_likelihood_ratio_is_labelled_and_uses_the_same_rows():
     expected = 2 * (fit.log_likelihood - lmm(data[data.month < 4]).log_likelihood)
     assert (row["test"], row["robust"], row["df"]) == ("likelihood ratio (not robust)", False, 2)
     assert (row["statistic"], row["p_value"]) == pytest.approx((expected, stats.chi2.sf(expected, 2)))
-    for effect, simpler in [("constant", "constant"), ("duration", "period"), ("saturated", "saturated")]:
+    for effect, simpler in [("constant", "period"), ("duration", "period"), ("saturated", "saturated")]:
         with pytest.raises(bn.DataError, match="simpler"):
             lmm(data, effect=effect).test_structure(simpler)
 

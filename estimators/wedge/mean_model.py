@@ -1,4 +1,4 @@
-"""The mean shared by the mixed model and GEE: period intercepts, effects, and covariates with common slopes."""
+"""The mean of the weighted fits: period intercepts in each stratum, effects, and covariates with common slopes."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,25 +13,27 @@ from estimators.wedge.design import Design
 class MeanModel:
     """The regressors X, held as a cell-level part and a row-level part so that X itself is never built.
 
-    Coefficients run: one per period, one per effect, one per standardised covariate.
+    Coefficients run: one per stratum and period that has rows (the ``blocks``), one per effect, one per standardised
+    covariate. Every sum over rows is weighted as the design says.
     """
 
     def __init__(self, design: Design, covariates: np.ndarray) -> None:
         self.design = design
         covariates = np.asfortranarray(covariates)
         self.centre, self.spread = covariates.mean(axis=0), covariates.std(axis=0)
-        self.covariates = (covariates - self.centre) / self.spread
-        periods, effects = design.shape[1], len(design.keys)
-        self.effects, self.slopes = slice(periods, periods + effects), slice(periods + effects, None)
-        self.size = periods + effects + covariates.shape[1]
-        self.edges = np.concatenate([[0], np.cumsum(design.sizes.sum(axis=1))])
-        intercepts = np.broadcast_to(np.eye(periods), (len(design.starts), periods, periods))
-        self._by_sequence = np.concatenate([intercepts, design.indicators], axis=2)
+        self.covariates = (covariates - self.centre) / np.where(self.spread > 0, self.spread, 1)
+        self.blocks = np.flatnonzero(np.bincount(design.block))
+        periods, blocks, effects = design.shape[1], len(self.blocks), len(design.keys)
+        self.effects, self.slopes = slice(blocks, blocks + effects), slice(blocks + effects, None)
+        self.size = blocks + effects + covariates.shape[1]
+        self.edges = np.concatenate([[0], np.cumsum(design.rows.sum(axis=1))])
+        intercepts = (design.stratum[:, None] * periods + np.arange(periods))[..., None] == self.blocks
+        self.by_sequence = np.concatenate([intercepts, design.indicators], axis=2)
 
     def predictor(self, coefficients: np.ndarray) -> np.ndarray:
         """X times the coefficients."""
-        cells = (self._by_sequence @ coefficients[: self.effects.stop])[self.design.sequence]
-        return np.repeat(cells.ravel(), self.design.sizes.ravel()) + self.covariates @ coefficients[self.slopes]
+        cells = (self.by_sequence @ coefficients[: self.effects.stop])[self.design.sequence]
+        return self.design.by_row(cells) + self.covariates @ coefficients[self.slopes]
 
     def reach(self, changes: np.ndarray) -> np.ndarray:
         """For each row of changes in the coefficients, a bound on how far any row's predictor moves."""
@@ -46,24 +48,27 @@ class MeanModel:
     def total(self, values: np.ndarray) -> np.ndarray:
         """X' times a value per row."""
         by_sequence = self.design.sequence_sums(self.design.cell_sums(values[:, None])[..., 0])
-        return np.concatenate([np.tensordot(by_sequence, self._by_sequence), values @ self.covariates])
+        return np.concatenate(
+            [np.tensordot(by_sequence, self.by_sequence), self.design.weighted(values) @ self.covariates]
+        )
 
     def cell_totals(self, values: np.ndarray) -> np.ndarray:
         """The same within each cell, of shape (clusters, periods, coefficients)."""
         columns = (values, *(values * column for column in self.covariates.T))
         sums = np.concatenate([self.design.cell_sums(column[:, None]) for column in columns], axis=2)
-        return np.concatenate([self._by_sequence[self.design.sequence] * sums[..., :1], sums[..., 1:]], axis=2)
+        return np.concatenate([self.by_sequence[self.design.sequence] * sums[..., :1], sums[..., 1:]], axis=2)
 
     def products(self, weights: np.ndarray) -> np.ndarray:
         """Each cluster's X' diag(weights) X, of shape (clusters, coefficients, coefficients)."""
         result, split = np.empty((self.design.shape[0], self.size, self.size)), self.effects.stop
-        result[:, :split] = np.swapaxes(self._by_sequence[self.design.sequence], 1, 2) @ self.cell_totals(weights)
+        result[:, :split] = np.swapaxes(self.by_sequence[self.design.sequence], 1, 2) @ self.cell_totals(weights)
         result[:, split:, :split] = np.swapaxes(result[:, :split, split:], 1, 2)
         result[:, split:, split:] = self.cluster_products(self.covariates * weights[:, None], self.covariates)
         return result
 
     def cluster_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Each cluster's cross-product of two matrices that have a row per row of the data."""
+        left = self.design.weighted(left)
         return np.stack([left[a:b].T @ right[a:b] for a, b in zip(self.edges[:-1], self.edges[1:], strict=True)])
 
     @cached_property
@@ -80,6 +85,10 @@ class MeanModel:
         suspects = np.tensordot(self.unweighted, pseudo_inverse(total)[0]) > 0.99
         lost[suspects] = pseudo_inverse(total - self.unweighted[suspects], np.diag(total))[1]
         return lost
+
+    def cluster_totals(self, values: np.ndarray) -> np.ndarray:
+        """Each cluster's plain sum of a value per row."""
+        return np.add.reduceat(values, self.edges[:-1])
 
     def aliased(self) -> tuple[np.ndarray, np.ndarray]:
         """The covariates that periods and earlier covariates determine, and the effects that the rest then hide."""

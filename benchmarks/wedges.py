@@ -1,0 +1,83 @@
+"""`stepped_wedge` weighted by variance components, on ordinary trials, beside the nested mixed model and QIF."""
+
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+import bayesnuis as bn
+from bayesnuis.simulate.everyday_trial import explained
+
+STEPS = {8: 4, 12: 4, 18: 6, 36: 6, 100: 4, 200: 4}
+
+
+def trial(clusters, **options):
+    return partial(bn.simulate.ordinary_wedge, clusters, STEPS[clusters], **options)
+
+
+def wedge(trial, seed, correlation="auto", nuisance="bayes", effect="constant", stratified=True):
+    arguments = trial.arguments | {"effect": effect} | ({} if stratified else {"strata": None})
+    arguments |= {"individual": "id"} if "id" in trial.data else {}
+    return bn.stepped_wedge(
+        trial.data, **arguments, correlation=correlation, nuisance=nuisance, seed=seed, progress=False
+    )
+
+
+def knowing_the_curve(trial, seed):
+    """The most that any outcome model could gain."""
+    data = trial.data.assign(x1=explained(np.array(trial.data[["x1", "x2", "x3"]]).T, "curved"))
+    known = bn.simulate.SimulatedTrial(data, trial.arguments | {"covariates": ["x1"]})
+    return wedge(known, seed, correlation="bayes", nuisance="linear")
+
+
+def mixed(trial):
+    return bn.stepped_wedge_lmm(trial.data, **trial.arguments, progress=False)
+
+
+def grid(**options):
+    designs = product((8, 12, 18, 36), ("cross-sectional", "cohort"), ("continuous", "binary"))
+    return {
+        f"{clusters}, {design}, {outcome}": trial(clusters, cohort=design == "cohort", outcome=outcome, **options)
+        for clusters, design, outcome in designs
+    }
+
+
+def stratified(size, seed):
+    """Strata of that many clusters, with trends and shares of their own: the earliest starts go mostly to the first."""
+    drawn = bn.simulate.ordinary_wedge(24, 6, seed=seed)
+    data, rng = drawn.data, np.random.default_rng(seed)
+    start = data["period"].where(data["treated"] == 1).groupby(data["cluster"]).min()
+    stratum = data["cluster"].map(((start + rng.normal(0, 2, len(start))).rank() - 1) // size)
+    data = data.assign(stratum=stratum, y=data["y"] + stratum * size / 24 * data["period"] / 3)
+    return bn.simulate.SimulatedTrial(data, drawn.arguments | {"strata": "stratum"}, drawn.truth)
+
+
+BAYES, LINEAR = partial(wedge, correlation="bayes"), partial(wedge, correlation="bayes", nuisance="linear")
+QIF = partial(wedge, nuisance="linear")
+STUDIES = {
+    "wedges curved": (grid(covariates="curved"), {"bayes": BAYES, "true curve": knowing_the_curve, "mixed": mixed}, 40),
+    "wedges linear": (grid(), {"bayes": BAYES, "mixed": mixed}, 40),
+    # A straight line is quick enough for the many runs that coverage needs.
+    "wedges right": (grid(), LINEAR, 500),
+    "wedges wrong": (grid(covariates="curved", correlation="irregular"), LINEAR, 500),
+    "wedges structures": (
+        {clusters: trial(clusters) for clusters in (12, 18)},
+        {effect: partial(LINEAR, effect=effect) for effect in ("duration", "period", "saturated")},
+        300,
+    ),
+    "wedges strata": (
+        {f"strata of {size}": partial(stratified, size) for size in (12, 4, 2)},
+        {"bayes": LINEAR, "qif": QIF, "mixed": mixed, "ignored": partial(LINEAR, stratified=False)},
+        300,
+    ),
+    "wedges qif": (
+        {clusters: trial(clusters) for clusters in (12, 18, 36, 100, 200)},
+        {"bayes": LINEAR, "qif": QIF, "mixed": mixed},
+        100,
+    ),
+    "wedges noiseless": (
+        {clusters: partial(bn.simulate.stepped_wedge, clusters) for clusters in (20, 100)},
+        {"bayes": partial(wedge, correlation="bayes"), "qif": wedge},
+        20,
+    ),
+}
