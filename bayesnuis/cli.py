@@ -83,7 +83,7 @@ def demo(
     analysis: Annotated[str, typer.Argument(help=f"One of: {', '.join(sorted(ANALYSES))}.")] = "stepped_wedge",
     seed: Annotated[int, typer.Option(help="Another seed gives another trial.")] = 0,
 ) -> None:
-    """Simulate a trial and analyse it with the defaults."""
+    """Simulate a trial and analyse it."""
     with _reporting():
         chosen = ANALYSES[choose("analysis", analysis, sorted(ANALYSES))]
         trial = chosen.demo.trial(simulate, seed)

@@ -15,8 +15,8 @@ def trial(clusters, **options):
     return partial(bn.simulate.ordinary_wedge, clusters, STEPS[clusters], **options)
 
 
-def wedge(trial, seed, correlation="auto", nuisance="bayes", effect="constant", stratified=True):
-    arguments = trial.arguments | {"effect": effect} | ({} if stratified else {"strata": None})
+def wedge(trial, seed, correlation="auto", nuisance="bayes", structure="constant", stratified=True):
+    arguments = trial.arguments | {"effect": structure} | ({} if stratified else {"strata": None})
     arguments |= {"individual": "id"} if "id" in trial.data else {}
     return bn.stepped_wedge(
         trial.data, **arguments, correlation=correlation, nuisance=nuisance, seed=seed, progress=False
@@ -62,7 +62,7 @@ STUDIES = {
     "wedges wrong": (grid(covariates="curved", correlation="irregular"), LINEAR, 500),
     "wedges structures": (
         {clusters: trial(clusters) for clusters in (12, 18)},
-        {effect: partial(LINEAR, effect=effect) for effect in ("duration", "period", "saturated")},
+        {effect: partial(LINEAR, structure=effect) for effect in ("duration", "period", "saturated")},
         300,
     ),
     "wedges strata": (
@@ -76,7 +76,7 @@ STUDIES = {
         100,
     ),
     "wedges noiseless": (
-        {clusters: partial(bn.simulate.stepped_wedge, clusters) for clusters in (20, 100)},
+        {clusters: partial(bn.simulate.stepped_wedge, clusters, noise=False) for clusters in (20, 100)},
         {"bayes": partial(wedge, correlation="bayes"), "qif": wedge},
         20,
     ),

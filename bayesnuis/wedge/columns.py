@@ -100,6 +100,8 @@ def read_rollout(table: Table, columns: Columns, cluster: Labelled, notes: Notes
     if start is not None:
         starts = schedule.given_starts(start, grid_of(rows[:0], rows[:0]))
         rows = np.flatnonzero(~waiting(starts))  # the treatment column may hold anything in a transition
+        if columns.treatment is None:
+            _note_unconfirmed(start, starts, cluster, notes)
     if columns.treatment is not None and len(rows):
         column: pd.Series = frame[columns.treatment].iloc[rows]
         treated, arms = treatment_indicator(column, table.label_for(columns.treatment, columns.treated))
@@ -120,6 +122,20 @@ def read_rollout(table: Table, columns: Columns, cluster: Labelled, notes: Notes
             f"transition, which leaves out {counted(int(left_out.sum()), 'row')}. Durations count from the start."
         )
     return Rollout(grid, starts, transition, left_out, arms)
+
+
+def _note_unconfirmed(start: pd.Series, starts: np.ndarray, cluster: Labelled, notes: Notes) -> None:
+    """With no treatment column, nothing confirms how blanks and the codes for "never" were read."""
+    named, coded = f"start={show(start.name)}", np.zeros(len(cluster), dtype=bool)
+    coded[cluster.codes[pd.to_numeric(start.astype(str), errors="coerce").isin([0, -1]).to_numpy()]] = True
+    if (never := np.isinf(starts)).any():
+        notes.remark(f"By {named}, these clusters are never treated: {listing(cluster.labels[never], most=8)}.")
+    if (always := coded & (starts == 0)).any():
+        notes.warn(
+            f"{named} is the first period in {counted(int(always.sum()), 'cluster')} "
+            f"({listing(cluster.labels[always], most=5)}), which are taken as treated throughout. If that value is "
+            "a code for never treated, leave it blank instead. If not, give treatment too, to confirm it."
+        )
 
 
 def _require_comparison(columns: Columns, grid: schedule.Grid, transition: int) -> None:

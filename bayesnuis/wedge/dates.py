@@ -103,12 +103,12 @@ def _edges(crossovers: pd.DatetimeIndex, first: pd.Timestamp, last: pd.Timestamp
 
 def _from(crossovers: pd.DatetimeIndex, timeline: Timeline) -> Timeline:
     """With a step for each period's length between an early crossover and the first period."""
-    first, earlier = timeline.labels[0], set()
+    first, earlier = timeline.labels[0], {}
     if len(timeline.labels) > 1:
         usual = pd.DatetimeIndex(timeline.labels).diff().median()
         for crossover in crossovers[crossovers < first]:
-            earlier.add(min(round((first - crossover) / usual), MAX_PERIODS))
-    labels = [first - (k - 0.5) * usual for k in range(max(earlier, default=0), 0, -1)]
+            earlier[min(round((first - crossover) / usual), MAX_PERIODS)] = crossover
+    labels = [earlier.get(k, first - k * usual) for k in range(max(earlier, default=0), 0, -1)]
     return Timeline([*labels, *timeline.labels], timeline.steps + len(labels), timeline.uneven)
 
 

@@ -79,7 +79,8 @@ def design(wedge: Wedge) -> Figure:
     label_ticks(axes.yaxis, labels, MOST_CLUSTER_ROWS)
     axes.set(xlabel=literal(f"Period ({wedge.period_name})"), ylabel=literal(title))
     axes.set_title(
-        literal(f"Roll-out of {wedge.treatment_name}") + (", with rows per cell" if annotate else ""), loc="left"
+        literal(f"Roll-out of {wedge.treatment_name}") + (", with cell sizes" if annotate else ""),
+        loc="left",
     )
     keys = [Patch(color=PALE, label="Untreated"), Patch(color=BLUE, label="Treated")]
     if (state == 0).any():

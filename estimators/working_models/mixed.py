@@ -96,6 +96,8 @@ class _Profile:
         model, split = self._model, self._model.slopes.start
         precision, log_det, weights, squares = self._solve(self._covariance(point)[0])
         residual = squares / self._rows
+        if model.design.weights is not None and not model.design.counted:
+            log_det -= np.log(model.design.weights).sum()  # a rate's variance is the residual's over its exposure
         precision = precision[self._pattern] / residual
         products = np.swapaxes(self._means, 1, 2) @ (precision @ self._means)
         products[:, split:, split:] += self._within / residual

@@ -167,6 +167,11 @@ def test_exposure_matches_a_poisson_regression_with_an_offset():
     np.testing.assert_allclose(numbers(QIF(RATES, exposure="years", correlation=["independence"])), numbers(rates))
 
 
+def test_the_likelihood_of_rates_is_that_of_weighted_least_squares():
+    peer = smf.wls("I(y / years) ~ C(month) + on", RATES, weights=RATES.years).fit()
+    assert LMM(RATES, exposure="years", correlation="independence").log_likelihood == pytest.approx(peer.llf)
+
+
 @pytest.mark.parametrize("fit", [*FITS.values(), partial(GEE, family="poisson", correlation="nested")])
 def test_the_unit_of_exposure_only_rescales_the_rate(fit):
     years, days = (fit(RATES.assign(years=RATES.years * k), exposure="years") for k in (1, 365))
@@ -215,9 +220,17 @@ def test_dates_give_the_periods_and_the_treatment(firsts, period, form):
 @pytest.mark.parametrize("period", ["day", "first"])
 def test_exposure_counts_from_a_crossover_before_the_first_row(period):
     data = dated(MONTHS).query("month > 3")
-    with ignoring("no period begins"):
-        fit = GEE(data, period=period, start="crossover", treatment=None, effect="duration")
+    fit = GEE(data, period=period, start="crossover", treatment=None, effect="duration")
     np.testing.assert_allclose(numbers(fit), numbers(GEE(data, start="start", effect="duration")))
+
+
+def test_with_no_treatment_column_the_reading_of_never_is_shown():
+    data = make_trial(20, 5, never=True)
+    coded, fit = data.assign(start=data.start.where(data.start <= 5, 0)), partial(GEE, treatment=None, start="start")
+    assert "these clusters are never treated" in said(fit(coded))
+    np.testing.assert_allclose(numbers(fit(coded)), numbers(GEE(data)))
+    with pytest.warns(bn.BayesnuisWarning, match="a code for never treated"):
+        fit(coded.assign(month=coded.month - 1, start=(coded.start - 1).clip(0)))
 
 
 def test_dates_that_leave_a_doubt_are_raised():

@@ -4,6 +4,5 @@ from bayesnuis.methods import Analysis, Demo, register
 from bayesnuis.methods.stepped_wedge.analysis import stepped_wedge
 from bayesnuis.methods.stepped_wedge.result import SteppedWedgeResult
 
-register(
-    Analysis(stepped_wedge, SteppedWedgeResult, Demo(lambda simulate, seed: simulate.stepped_wedge(30, seed=seed)))
-)
+_DEMO = Demo(lambda simulate, seed: simulate.ordinary_wedge(covariates="curved", seed=seed), {"correlation": "bayes"})
+register(Analysis(stepped_wedge, SteppedWedgeResult, _DEMO))

@@ -5,8 +5,8 @@ import numpy as np
 from bayesnuis.errors import FitError, listing, show
 from bayesnuis.notes import Notes
 from bayesnuis.wedge.table import Trial
-from estimators.working_models import gee, mixed
 from estimators.wedge.mean_model import MeanModel
+from estimators.working_models import gee, mixed
 
 
 def mixed_fit(trial: Trial, model: MeanModel, correlation: str) -> mixed.MixedFit:
