@@ -44,7 +44,7 @@ def structure_sentence(table: pd.DataFrame) -> str:
     text = f"Test that the effect is the same at every length of exposure: {p_clause(p_value)} ({test})."
     if p_value < 0.05:
         return f'{text} If it is not, a constant effect can be far from the average one: try effect="duration".'
-    return f"{text} With few clusters it has little power."
+    return f"{text} A large p-value does not show that it is."
 
 
 def _richer(design: Design) -> list[Design]:

@@ -110,6 +110,15 @@ def test_files_of_format_1_open_whole(name, tmp_path):
     assert name not in CROSS_FITTED or len(fit.posterior()["posterior"].data_vars) > 3
 
 
+@pytest.mark.parametrize("name", json.loads((SAVED / "2.json").read_text()))
+def test_files_of_format_2_open_whole(name, tmp_path):
+    fit = bn.load(SAVED / f"2-{name}.bayesnuis")
+    for member, numbers in json.loads((SAVED / "2.json").read_text())[name].items():
+        found = pd.DataFrame(getattr(fit, member)()).select_dtypes("float")
+        np.testing.assert_allclose(found, np.array(numbers, float), rtol=1e-9)
+    assert fit.report(tmp_path / "report.html").stat().st_size > 10_000
+
+
 def rewritten(source, target, changes):
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
         for name in old.namelist():
