@@ -154,14 +154,21 @@ class _Posterior:
         )
         information = gram[:-1, :-1] + 1e-10 * np.eye(len(gram) - 1)  # for a coefficient that no row informs
         squares = gram[-1, -1] - gram[-1, :-1] @ np.linalg.solve(information, gram[:-1, -1])
-        residual = max(squares / self._freedom, 1e-9)
-        likelihood = -(self._freedom * np.log(residual) + log_det + np.linalg.slogdet(information)[1]) / 2
+        likelihood = -(log_det + np.linalg.slogdet(information)[1]) / 2
 
-        log_spread = np.log(residual) / 2
-        standard = np.append(point + self._is_variance * log_spread - np.log(self._priors), log_spread)
-        prior = np.sum(standard - np.exp(np.minimum(2 * standard, 100)) / 2)
+        standard = point - np.log(self._priors)
+        exponents = np.exp(np.minimum(2 * standard, 100))
+        prior = standard.sum() - exponents[~self._is_variance].sum() / 2
+        # Each standard deviation is its ratio times the residual's, so their priors join that variance's integral.
+        log_integral, residual = _integrate_residual(
+            self._freedom - self._is_variance.sum() - 1,
+            max(squares, 1e-9 * self._freedom),
+            1 + exponents[self._is_variance].sum(),
+        )
         variances = {name: ratio * residual * self._unit for name, ratio in ratios.items()}
-        return float(likelihood + prior), Variances(**variances, residual=residual * self._unit, decay=decay)
+        return float(likelihood + prior + log_integral), Variances(
+            **variances, residual=residual * self._unit, decay=decay
+        )
 
     def normal_approximation(self) -> tuple[np.ndarray, np.ndarray]:
         """The mode, and the inverse of its curvature there."""
@@ -177,3 +184,17 @@ class _Posterior:
         slopes = optimize.approx_fprime(mode, lambda point: optimize.approx_fprime(point, objective, 1e-2), 1e-2)
         values, vectors = np.linalg.eigh(np.atleast_2d(slopes + slopes.T) / 2)
         return mode, vectors / np.maximum(np.abs(values), 0.3) @ vectors.T
+
+
+def _integrate_residual(freedom: float, squares: float, pull: float) -> tuple[float, float]:
+    """The log integral over log v of v^(-freedom/2) exp(-(squares/v + pull v)/2), and the mean of v.
+
+    By Laplace's method. Both are exact, the first up to a constant, where the priors do not pull.
+    """
+
+    def mode(freedom: float) -> float:
+        root = np.sqrt(freedom**2 / 4 + pull * squares)
+        return squares / (root + freedom / 2) if freedom > 0 else (root - freedom / 2) / pull
+
+    curvature = (squares / mode(freedom) + pull * mode(freedom)) / 2
+    return -freedom * np.log(mode(freedom)) / 2 - curvature - np.log(curvature) / 2, float(mode(freedom - 2))

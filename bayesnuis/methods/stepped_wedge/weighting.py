@@ -26,7 +26,7 @@ from estimators.stepped_wedge.moments import CLUSTERS_PER_MOMENT
 from estimators.stepped_wedge.weighted import Weighted
 from estimators.wedge.components import PRIOR_SCALES, fit_components
 
-_DRAWS = 64
+_DRAWS = 128
 _DISAGREEMENT = 0.01  # the p-value of Hansen's J below which we warn
 
 

@@ -92,6 +92,7 @@ def test_variances_and_icc_match_brute_force_over_the_prior():
     weights = np.exp(log_weights - log_weights.max())
     means = np.average([cluster, cell, person, noise, decay], axis=1, weights=weights)
     np.testing.assert_allclose(fit.variance_components(), means, rtol=0.06)
+    assert fit.variance_components()["residual"] == pytest.approx(means[3], rel=0.01)
 
     total = cluster + cell + person + noise
     for name, draws in (("within_period", cluster + cell), ("individual", cluster * decay + person)):
