@@ -11,6 +11,7 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import bayesnuis as bn
+from estimators.wedge.design import Design
 from tests.helpers import ignoring, numbers, said
 from tests.wedge.trials import COLUMNS, analyse, make_trial, quick_bayes
 
@@ -193,6 +194,14 @@ def test_a_transition_leaves_rows_out_and_keeps_the_durations(fit):
         fit(data, treatment=None, start="start", transition=1),
     ):
         np.testing.assert_allclose(numbers(other), numbers(found), rtol=1e-5)
+
+
+def test_a_sequence_in_transition_has_no_part_in_the_share_treated():
+    codes, starts = np.arange(3), np.array([1, 2, np.inf])
+    cells = {"cluster": codes.repeat(3), "period": np.tile(codes, 3), "person": None, "steps": codes}
+    sequences = {"starts": starts, "stratum": 0 * codes, "sequence": codes, "counts": np.array([1, 5, 3])}
+    design = Design(**cells, **sequences, probabilities=None, effect="constant", transition=1)
+    assert design.expected(design.indicators)[0, 2, 0] == 1 / (1 + 3)
 
 
 def dated(firsts, seed=0):

@@ -7,6 +7,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 
 import bayesnuis as bn
+from estimators.interference.two_stage import saturation_contributions
 from tests.helpers import ignoring, numbers
 from tests.methods.interference.example import make_cohort, strict
 
@@ -54,6 +55,14 @@ def test_adjustment_finds_the_truth_more_precisely(nuisance):
     for term, truth in (("direct", 1), ("spillover_untreated", 1), ("overall", 1.5), ("risk", 2.25)):
         estimate, error = row(fit, term, 0.75)
         assert abs(estimate - truth) < 3 * error < 3 * row(plain, term, 0.75)[1]
+
+
+def test_true_predictions_leave_no_residual():
+    shares, level = np.array([0.25, 0.75]), np.resize([0, 1], 40)
+    cluster, treated = DATA.village.to_numpy(), DATA.offered.to_numpy()
+    truth = np.broadcast_to(np.add.outer(2 * shares, [0, 1])[..., None], (len(DATA), 2, 2, 1))
+    parts = saturation_contributions(cluster, treated, level, shares, truth[0, level[cluster], treated], truth)
+    np.testing.assert_allclose(parts.residual, 0, atol=1e-12)
 
 
 def test_censored_times_give_the_risks_that_the_uncensored_ones_do():

@@ -68,6 +68,17 @@ def test_estimates_and_jackknife_match_the_literal_ones(layout):
     assert ((ratio > 0.7) & (ratio < 1.02)).all()
 
 
+def test_the_plain_sandwich_is_made_of_derivatives_by_each_clusters_weight():
+    data = DATA.assign(block=LAYOUTS["large"](DATA.site))
+    scores, slopes = person_pairs(data, LEVELS), []
+    for _, own in data.groupby(["block", "arm"]):
+        for site in own.site.unique():
+            change = 1e-6 * ((data.site == site) - data.site.isin(own.site) / own.site.nunique()).to_numpy()
+            slopes.append((literal(data, scores, 1 + change) - literal(data, scores, 1 - change)) / 2e-6)
+    found = numbers(compare(data, strata="block", small_sample="none"))[[0, 1, 5, 6], 1]
+    np.testing.assert_allclose(found, np.linalg.norm(slopes, axis=0), rtol=1e-6)
+
+
 def test_matched_pairs_give_the_paired_t_test():
     data = DATA[DATA.site % 5 != 0].assign(pair=lambda d: LAYOUTS["small"](d.site))
     means = data.groupby(["pair", "arm"]).score.mean().unstack()
