@@ -1,6 +1,7 @@
 """One column in use, as its role needs it. Whatever reading it left in doubt is raised here."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,7 @@ IDENTIFIERS = ("cluster", "center", "individual", "folds", "strata")
 TIMES = ("period", "stage")
 _NUMBER = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?) ?(%?)")
 _LOST_LABELS = {"nan", "none", "null", "na", "n/a", "<na>", "nat", "#n/a", "?", "-", ".", "unknown", "missing"}
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]{3,}[!?]")
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,7 @@ def _checked_labels(column: pd.Series, argument: str, numeric: bool, findings: F
 
 def _warn_of_odd_identifiers(column: pd.Series, argument: str, labels: list[str], notes: Notes) -> None:
     named = f"{argument}={show(column.name)}"
-    if lost := [label for label in labels if label.casefold() in _LOST_LABELS]:
+    if lost := [label for label in labels if label.casefold() in _LOST_LABELS or _SPREADSHEET_ERROR.fullmatch(label)]:
         notes.warn(
             f"{named} holds {listing(lost)}, and all such rows count as one. If it means missing, "
             f"{declare_missing(column.name, lost)}."
@@ -158,10 +160,14 @@ def _warn_of_odd_identifiers(column: pd.Series, argument: str, labels: list[str]
         remedy = "They are kept apart. If they are the same, spell them alike."
         notes.warn(
             f"{named} holds both {' and '.join(map(show, alike[0]))}. {remedy}",
-            kept=f"{named} holds ids that differ only in zeros. {remedy}" if argument == "individual" else None,
+            kept=f"{named} holds ids that differ in zeros or width. {remedy}" if argument == "individual" else None,
         )
 
 
 def _without_padding(label: str) -> str:
-    """The same for 1, 01 and 1.0, and for W1 and W01; but not for 1.1 and 1.10, which may be two wards of one site."""
+    """The same for 1, 01 and 1.0, and for W1 and W01; but not for 1.1 and 1.10, which may be two wards of one site.
+
+    Full-width characters count as their ordinary forms.
+    """
+    label = unicodedata.normalize("NFKC", label)
     return re.sub(r"(?<![0-9.])0+(?=[0-9])|(?<=[0-9])\.0+$", "", label) if "0" in label else label

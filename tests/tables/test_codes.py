@@ -153,6 +153,12 @@ def test_ids_that_differ_only_in_zeros_are_kept_apart_and_named(example):
     assert example.run(data).data[example.cluster].nunique() == ids.nunique()
 
 
+@pytest.mark.parametrize(("label", "message"), [("\uff11", "kept apart"), ("#REF!", "missing"), ("#DIV/0!", "missing")])
+def test_a_full_width_id_or_a_spreadsheets_error_does_not_pass_as_a_new_cluster(label, message):
+    data = DATA.assign(ward=DATA.ward.astype(str).mask(DATA.ward == 2, label))
+    assert message in warnings_of(lambda: analyse(data))
+
+
 @every
 @pytest.mark.parametrize("label", ["Total", "TOTAL:", "Grand total", "Subtotal", "1 total"])
 def test_a_row_of_totals_is_refused(example, label):
