@@ -54,12 +54,22 @@ def stratified(size, seed):
 
 BAYES, LINEAR = partial(wedge, correlation="bayes"), partial(wedge, correlation="bayes", nuisance="linear")
 QIF = partial(wedge, nuisance="linear")
+WRONG = {"covariates": "curved", "correlation": "irregular"}
 STUDIES = {
     "wedges curved": (grid(covariates="curved"), {"bayes": BAYES, "true curve": knowing_the_curve, "mixed": mixed}, 40),
     "wedges linear": (grid(), {"bayes": BAYES, "mixed": mixed}, 40),
     # A straight line is quick enough for the many runs that coverage needs.
     "wedges right": (grid(), LINEAR, 500),
-    "wedges wrong": (grid(covariates="curved", correlation="irregular"), LINEAR, 500),
+    "wedges wrong": (grid(**WRONG), LINEAR, 500),
+    # The lowest and the highest coverage of those two, measured more closely.
+    "wedges extremes": (
+        {
+            "right": trial(12, cohort=True),
+            "wrong": trial(12, cohort=True, covariates="curved", correlation="irregular"),
+        },
+        LINEAR,
+        1500,
+    ),
     "wedges structures": (
         {clusters: trial(clusters) for clusters in (12, 18)},
         {effect: partial(LINEAR, structure=effect) for effect in ("duration", "period", "saturated")},
