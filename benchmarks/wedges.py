@@ -63,10 +63,7 @@ STUDIES = {
     "wedges wrong": (grid(**WRONG), LINEAR, 500),
     # The lowest and the highest coverage of those two, measured more closely.
     "wedges extremes": (
-        {
-            "right": trial(12, cohort=True),
-            "wrong": trial(12, cohort=True, covariates="curved", correlation="irregular"),
-        },
+        {"right": trial(12, cohort=True), "wrong": trial(12, cohort=True, **WRONG)},
         LINEAR,
         1500,
     ),
