@@ -4,9 +4,10 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from functools import lru_cache, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import ThreadpoolController
@@ -15,6 +16,7 @@ Item = TypeVar("Item")
 
 # Warning filters, logging and NumPy's global generator belong to the whole process, so threads take turns at tasks.
 _TURN = threading.RLock()
+_PROGRESS: ContextVar[bool | str] = ContextVar("progress", default=False)
 
 
 def spread(tasks: Sequence[Callable[[], Item]], n_jobs: int, label: str, progress: bool | str) -> Iterator[Item]:
@@ -38,14 +40,42 @@ def _alone(task: Callable[[], Item]) -> Item:
 
 def track(items: Iterable[Item], total: int, label: str, progress: bool | str) -> Iterable[Item]:
     """Wrap a loop in a bar: always if ``progress`` is True; if "auto", in terminals and notebooks once it is slow."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if progress is False or (progress == "auto" and not watched):
+    if not _wanted(progress):
         return items
     with _TURN, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, which is fine
         from tqdm.auto import tqdm
 
     return tqdm(items, total=total, desc=label, leave=False, delay=0.5 if progress == "auto" else 0)
+
+
+def _wanted(progress: bool | str) -> bool:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return watched if progress == "auto" else bool(progress)
+
+
+@contextmanager
+def holding(variable: ContextVar[Item], value: Item) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def showing(progress: bool | str) -> AbstractContextManager:
+    """Set ``progress`` for `ticking`, which is used too deep within a fit to be handed it."""
+    return holding(_PROGRESS, progress)
+
+
+@contextmanager
+def ticking(label: str, total: int) -> Iterator[Callable[[], object]]:
+    """A bar for slow work, shown at once. It gives the function that advances it."""
+    bar: Any = track((), total, label, _wanted(_PROGRESS.get()))
+    try:
+        yield getattr(bar, "update", tuple)
+    finally:
+        getattr(bar, "close", tuple)()
 
 
 def one_thread() -> AbstractContextManager:

@@ -1,4 +1,4 @@
-"""The default sampler against sampler="nuts" on real trials. Give the folder of their tables, which are not shipped."""
+"""The default sampler against another on real trials. Give it, and the folder of the tables, which are not shipped."""
 
 import sys
 from pathlib import Path
@@ -12,6 +12,7 @@ AWARDS = {"prioritized": [{"outcome": "Bagrut_status"}, {"outcome": "awarded", "
 # Each has its analysis, the columns for that analysis's ROLES, its covariates, and other arguments.
 TRIALS = {
     "sw-tracing-weekly.csv": ("stepped_wedge", "completion area week automated", ["high_svi"], {}),
+    "crt-mkv.csv": ("cluster_trial", "community arm", ["agegp", "lifepart"], {"outcome": "know", "strata": "stratum"}),
     "crt-ppact.csv": ("pairwise", "CLUST INTERVENTION", PAIN, {"contrast": {"outcome": "PEGS", "better": "lower"}}),
     "crt-share.csv": ("pairwise", "school arm", ["sex"], {"contrast": {"outcome": "kscore"}}),
     "crt-awards.csv": ("pairwise", "school_id treated", ["sex", "lagscore"], {"contrast": AWARDS}),
@@ -46,13 +47,15 @@ TRIALS = {
 ROLES = {"stepped_wedge": ("outcome", "cluster", "period", "treatment"), "lago": ("outcome", "center")}
 
 if __name__ == "__main__":
-    for file in sys.argv[2:] or TRIALS:
+    for file in sys.argv[3:] or TRIALS:
         name, columns, covariates, others = TRIALS[file]
         arguments = dict(zip(ROLES.get(name, ("cluster", "treatment")), columns.split(), strict=True)) | others
         (auto, quick), (nuts, slow) = (
-            timed(getattr(bn, name), Path(sys.argv[1], file), **arguments, covariates=covariates, nuisance=model)
-            for model in (bn.Bayes(), bn.Bayes(sampler="nuts"))
+            timed(getattr(bn, name), Path(sys.argv[2], file), **arguments, covariates=covariates, nuisance=model)
+            for model in (bn.Bayes(), bn.Bayes(sampler=sys.argv[1]))
         )
         gap = ((auto.tidy()["estimate"] - nuts.tidy()["estimate"]) / auto.tidy()["std_error"]).abs().max()
         sound = [f"{fit.diagnostics()['ok'].mean():.0%}" for fit in (auto, nuts)]
-        print(f"{file}: largest gap {gap:.3f} SE; {quick:.0f} and {slow:.0f} s; fits ok {sound}", flush=True)
+        divergences = nuts.diagnostics()["divergences"].sum()
+        print(f"{file}: largest gap {gap:.3f} SE; {quick:.0f} and {slow:.0f} s; fits ok {sound}", end="; ")
+        print(f"{divergences:.0f} divergences", flush=True)

@@ -9,7 +9,8 @@ from jupyter_client import AsyncKernelManager
 from jupyter_core.utils import run_sync
 
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
-REDUCED = "CLUSTERS, VILLAGES, FOLDS, RUNS, SCALES = 30, 600, 2, 4, (2,)"
+REDUCED = """CLUSTERS, VILLAGES, FOLDS, RUNS, SCALES = 30, 600, 2, 4, (2,)
+SAMPLE = {"draws": 20, "tune": 20, "target_accept": 0.3, "compile_kwargs": {"mode": "FAST_COMPILE"}}"""
 
 
 @pytest.fixture(scope="module")

@@ -9,9 +9,9 @@ import numpy as np
 
 from bayesnuis.errors import BayesnuisError, FitError, show
 from bayesnuis.nuisance.guards import seeded_globals
-from bayesnuis.nuisance.interface import Fit, Learner
+from bayesnuis.nuisance.interface import Fit, Judged, Learner
 from bayesnuis.tables.folds import Folds
-from bayesnuis.work import one_thread, spread
+from bayesnuis.work import one_thread, showing, spread
 
 POOR_FIT = -0.1  # held-out R-squared
 _REMEDY = "Check the covariates, or choose a simpler model."
@@ -33,6 +33,18 @@ class CrossFit:
         """Held-out R-squared over all rows."""
         return self.learner.task.explained(self.predictions.mean(axis=0), np.arange(self.predictions.shape[1]))
 
+    def miscalibration(self) -> float:
+        """The mean held-out prediction less the mean outcome, in outcome SDs; with several outcomes, the largest."""
+        judged = [own for own in self._judged() if len(own.observed) and np.ptp(own.observed) > 0]
+        return max(((own.predicted - own.observed).mean() / own.observed.std() for own in judged), key=abs, default=0)
+
+    def cluster_error(self) -> float:
+        """The variance of held-out clusters' mean errors, over that with no adjustment; the largest, likewise."""
+        return max((own.cluster_error(self.learner.task.cluster.codes) for own in self._judged()), default=0)
+
+    def _judged(self) -> list[Judged]:
+        return self.learner.task.judged(self.predictions.mean(axis=0))
+
     def describe(self) -> str:
         return " or ".join(dict.fromkeys(fit.description for fits in self.fits for fit in fits))
 
@@ -41,7 +53,8 @@ def cross_fit(learner: Learner, folds: Folds, seed: int, n_jobs: int = 1, progre
     """Fit once per fold and repeat. Each fit has its own random stream, so ``n_jobs`` changes nothing."""
     count = len(folds.labels)
     jobs = [(repeat, fold) for repeat in range(folds.repeats) for fold in range(count)]
-    tasks = [partial(_fit_and_predict, learner, folds, repeat, fold, seed) for repeat, fold in jobs]
+    inner = progress if n_jobs == 1 else False  # workers' bars would collide
+    tasks = [partial(fit_and_predict, learner, folds, repeat, fold, seed, inner) for repeat, fold in jobs]
     predictions, fits = np.empty(0), list[Fit]()
     tracked = spread(tasks, n_jobs, f"Fitting the {learner.task.role} model", progress)
     for (fit, values), (repeat, fold) in zip(tracked, jobs, strict=True):
@@ -64,10 +77,12 @@ def failing_as(where: str) -> Iterator[None]:
         raise FitError(f"{where} ({type(error).__name__}: {error}). {_REMEDY}") from error
 
 
-def _fit_and_predict(learner: Learner, folds: Folds, repeat: int, fold: int, seed: int) -> tuple[Fit, np.ndarray]:
+def fit_and_predict(
+    learner: Learner, folds: Folds, repeat: int, fold: int, seed: int, progress: bool | str
+) -> tuple[Fit, np.ndarray]:
     where = f"The {learner.task.role} model failed in fold {show(folds.labels[fold])}"
     # Threads would change the order of sums, and with it the last digits of every draw.
-    with failing_as(where), one_thread(), seeded_globals([seed, 2, repeat, fold]):
+    with failing_as(where), one_thread(), seeded_globals([seed, 2, repeat, fold]), showing(progress):
         fit = learner.fit(folds.training(repeat, fold), np.random.default_rng([seed, 1, repeat, fold]))
         values = learner.predict(fit, folds.held_out(repeat, fold))
     if not np.isfinite(values).all():

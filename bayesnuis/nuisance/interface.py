@@ -132,12 +132,21 @@ class Judged:
     def explained(self, rows: np.ndarray) -> float:
         inside = np.isin(self.rows, rows)
 
-        def spread(values: np.ndarray) -> float:
-            means = np.bincount(self.strata, values) / np.maximum(np.bincount(self.strata), 1)
-            return float(((values - means[self.strata])[inside] ** 2).sum())
+        errors = self.observed - self.predicted
+        total, left = ((self._centred(own)[inside] ** 2).sum() for own in (self.observed, errors))
+        return float(1 - left / total) if total > 0 else np.nan
 
-        total = spread(self.observed)
-        return 1 - spread(self.observed - self.predicted) / total if total > 0 else np.nan
+    def cluster_error(self, cluster: np.ndarray) -> float:
+        """Over the clusters' means within strata. ``cluster`` has a code for each of the task's rows."""
+        cell = np.unique(cluster[self.rows] * (self.strata.max(initial=0) + 1) + self.strata, return_inverse=True)[1]
+        total, left = (
+            ((np.bincount(cell, self._centred(own)) / np.bincount(cell)) ** 2).sum()
+            for own in (self.observed, self.observed - self.predicted)
+        )
+        return float(left / total) if total > 0 else 0.0
+
+    def _centred(self, values: np.ndarray) -> np.ndarray:
+        return values - (np.bincount(self.strata, values) / np.maximum(np.bincount(self.strata), 1))[self.strata]
 
 
 def ordered_features(name: str, codes: np.ndarray, labels: Sequence[str]) -> dict[str, np.ndarray]:
@@ -159,14 +168,20 @@ class Examples:
 
 @dataclass(frozen=True)
 class Draws:
-    """A posterior as arrays, by group and variable, with the names and labels of their dimensions."""
+    """A posterior as arrays, by group and variable, with the names and labels of their dimensions.
+
+    ``about`` says how it was sampled.
+    """
 
     groups: dict[str, dict[str, np.ndarray]]
     coords: dict[str, list]
     dims: dict[str, list[str]]
+    about: dict[str, Any] = field(default_factory=dict)
 
     def container(self) -> Any:
-        return compat.container(self.groups, self.coords, self.dims)
+        trace = compat.container(self.groups, self.coords, self.dims)
+        trace["posterior"].attrs.update(self.about)
+        return trace
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from bayesnuis.nuisance.interface import Learner
 from bayesnuis.tables.folds import Folds, given_folds, random_folds
 from bayesnuis.tables.labels import Labelled
 
+_FAR_OFF = 1.0  # outcome SDs
 RANDOMISED = (
     'The estimates are still valid, but weaker priors, fewer covariates or nuisance="none" may be more precise.'
 )
@@ -94,6 +95,12 @@ class Options:
             notes.warn(
                 f"The {learner.task.role} model predicts held-out data worse than simple means do (R-squared "
                 f"{explained:.2f}). {remedy}"
+            )
+        elif abs(error := fitted.miscalibration()) > _FAR_OFF:
+            notes.warn(
+                f"The {learner.task.role} model predicts held-out data worse than simple means do: it is too "
+                f"{'high' if error > 0 else 'low'} by {abs(error):.1f} outcome SDs, as when a prior is far from the "
+                f"data. {remedy}"
             )
         return fitted
 

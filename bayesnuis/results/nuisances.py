@@ -53,6 +53,9 @@ class Nuisances:
         fitted = self.fitted[name]
         return fitted.learner, fitted.fits[repeat][place], fitted.folds.training(repeat, place)
 
+    def place_of(self, fold: object) -> int:
+        return _locate(list(self.fitted), *self._splits, None, fold, 0)[2]
+
     def model(self, nuisance: str | None, fold: object, repeat: int) -> Any:
         learner, fit, train = self.find(nuisance, fold, repeat)
         return learner.model(fit, train)
@@ -227,4 +230,6 @@ def _without_people(draws: Draws, sizes: set[int]) -> Draws:
         for group, own in draws.groups.items()
         if group != "observed_data"
     }
-    return Draws(groups, {dim: labels for dim, labels in draws.coords.items() if dim not in personal}, kept)
+    return Draws(
+        groups, {dim: labels for dim, labels in draws.coords.items() if dim not in personal}, kept, draws.about
+    )

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from bayesnuis.errors import BayesnuisError
+from bayesnuis.notes import Notes
 from bayesnuis.results.nuisances import variance_ratio
 from bayesnuis.results.sensitivity import Refit
 from bayesnuis.storage.deferred import Deferred
@@ -15,6 +16,7 @@ from bayesnuis.tables.cleaning import IDENTIFIERS
 from bayesnuis.tables.reading import as_frame
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_COSTLY = 1.5  # a variance ratio; under it, a loss from adjusting cannot be told from chance
 
 
 def refittable(function: Function) -> Function:
@@ -31,9 +33,23 @@ def refittable(function: Function) -> Function:
             gain = nuisances.gain or Deferred(lambda _: _gain(errors, refit))
             # Set in place: a copy of the result would raise its warnings again.
             vars(result).update(_refit=refit, _nuisances=replace(nuisances, gain=gain))
+            # The cheap measure spares most analyses the unadjusted refit.
+            worse = nuisances.gain is None and any(own.cluster_error() > 1 for own in nuisances.fitted.values())
+            if worse and gain() > _COSTLY:
+                vars(result).update(_notes=(*result._notes, _warn_of_loss(gain())))
         return result
 
     return cast(Function, analysis)
+
+
+def _warn_of_loss(ratio: float) -> str:
+    text = (
+        f"The adjustment predicts held-out clusters worse than no adjustment does, and makes the variance {ratio:.2f} "
+        "times as large. The estimates are still valid, and switching to whichever interval is narrower would not be. "
+        "Check the priors with prior_sensitivity(), and the covariates with plot_diagnostics()."
+    )
+    Notes().warn(text)
+    return text
 
 
 def _identifiers(arguments: Mapping[str, Any]) -> list:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import pandas as pd
 
 from bayesnuis.errors import plain
+from bayesnuis.results.sampler_check import verdict
 from bayesnuis.results.sensitivity import Sensitivity
 from bayesnuis.results.summary import Summary
 
@@ -52,6 +53,7 @@ class Report:
     diagnostics: pd.DataFrame
     checks: "Figure | None"
     sensitivity: Sensitivity | None
+    sampler_check: pd.DataFrame | None
     advice: Advice | None
     source: str
     seed: int
@@ -78,6 +80,9 @@ class Report:
         if self.sensitivity is not None:
             context["sensitivity"] = self.sensitivity
             context["shifts"] = _image(self.sensitivity.plot())
+        if self.sampler_check is not None:
+            context["sampler_verdict"] = verdict(self.sampler_check)
+            context["sampler_check"] = _cells(self.sampler_check.drop(columns="trouble"))
         template = resources.files("bayesnuis.results").joinpath("report.html").read_text(encoding="utf-8")
         return jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template).render(context)
 

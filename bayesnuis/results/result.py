@@ -13,6 +13,7 @@ import pandas as pd
 from bayesnuis.errors import DataError, plain, show
 from bayesnuis.notes import Notes, quietly
 from bayesnuis.nuisance.sampling.predictive import add_groups
+from bayesnuis.results import sampler_check as checking
 from bayesnuis.results.nuisances import Nuisances, SavedNuisances
 from bayesnuis.results.numbers import number_columns, read_level, with_term
 from bayesnuis.results.privacy import Redaction
@@ -116,8 +117,8 @@ class Result(ABC):
     ) -> Any:
         """One fold's posterior, in the installed ArviZ's container, with the variables of `model`.
 
-        The flags add the groups that LOO, power-scaling and predictive checks need. After importance sampling there
-        is one "chain" of resampled draws, for which R-hat means nothing.
+        The flags add the groups that LOO, power-scaling and predictive checks need. The posterior's ``attrs`` name the
+        sampler. After importance sampling its two "chains" are independent samples, and ``attrs`` has their Pareto k.
         """
         trace = self._nuisances.posterior(nuisance, fold, repeat).container()
         flags = (log_likelihood, log_prior, prior_predictive, posterior_predictive)
@@ -162,11 +163,40 @@ class Result(ABC):
         """Refit on this many other random splits into folds, and measure how far the estimates move."""
         return over_splits(self.tidy(), self._refitter(), splits)
 
-    def report(self, path: str | PathLike, *, sensitivity: Sensitivity | None = None) -> Path:
-        """Write one self-contained HTML page, with the result of `prior_sensitivity` if that is given."""
-        return write_whole(
-            path, lambda aside: aside.write_text(self._page(sensitivity), encoding="utf-8"), self._source_file()
-        )
+    def check_sampler(self, fold: object = 0, *, sample: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """Refit one fold's Bayesian models, or those of ``"all"``, with ``pm.sample``, and compare.
+
+        ``sample`` holds arguments for it, as in `Bayes`.
+
+        Returns
+        -------
+        DataFrame
+            A row per ``nuisance`` and ``fold``. ``gap`` is the root mean square difference between the held-out
+            predictions, in outcome SDs; ``r_hat``, ``ess`` and ``divergences`` are PyMC's. With all folds, ``shift`` is
+            the largest move of any estimate, in standard errors. ``ok`` needs sound chains, a gap of at most 0.05 and a
+            shift of at most 0.25; otherwise ``trouble`` says why, and so does a warning.
+        """
+        refit = self._refitter()
+        assert isinstance(self._nuisances, Nuisances)
+        return checking.check_sampler(self.tidy(), self._nuisances, refit, fold, sample)
+
+    def report(
+        self, path: str | PathLike, *, sensitivity: Sensitivity | None = None, sampler_check: Any = None
+    ) -> Path:
+        """Write one self-contained HTML page.
+
+        It includes the results of `prior_sensitivity` and `check_sampler` if they are given. ``sampler_check=True``
+        runs that check on the first fold.
+        """
+        if isinstance(sampler_check, bool):
+            sampler_check = self.check_sampler() if sampler_check else None
+        if sampler_check is not None and list(getattr(sampler_check, "columns", ())) != checking.COLUMNS:
+            raise DataError("sampler_check must be True, or the table that check_sampler() returns.")
+
+        def write(aside: Path) -> None:
+            aside.write_text(self._page(sensitivity, sampler_check=sampler_check), encoding="utf-8")
+
+        return write_whole(path, write, self._source_file())
 
     def save(self, path: str | PathLike, *, rows: bool = False, posteriors: bool = True) -> Path:
         """Write one file that `bayesnuis.load` restores. It holds no pickle.
@@ -229,7 +259,12 @@ class Result(ABC):
         """A loaded result, with anything that its record leaves to be worked out again."""
         return self
 
-    def _page(self, sensitivity: Sensitivity | None = None, advice: Advice | None = None) -> str:
+    def _page(
+        self,
+        sensitivity: Sensitivity | None = None,
+        advice: Advice | None = None,
+        sampler_check: pd.DataFrame | None = None,
+    ) -> str:
         if sensitivity is not None and not isinstance(sensitivity, Sensitivity):
             raise DataError(f"sensitivity is a {type(sensitivity).__name__}. Pass the result of prior_sensitivity().")
         with quietly():
@@ -243,6 +278,7 @@ class Result(ABC):
                 diagnostics=diagnostics,
                 checks=self.plot_diagnostics() if len(diagnostics) else None,
                 sensitivity=sensitivity,
+                sampler_check=sampler_check,
                 advice=advice,
                 source=self._SOURCE,
                 seed=self.seed,

@@ -32,9 +32,9 @@ class Refit:
     data: pd.DataFrame
     arguments: Mapping[str, Any]
 
-    def __call__(self) -> Any:
+    def __call__(self, progress: bool | str = False) -> Any:
         with quietly():
-            return self.analysis(self.data, **(dict(self.arguments) | {"progress": False}))
+            return self.analysis(self.data, **(dict(self.arguments) | {"progress": progress}))
 
     def changing(self, **changes: Any) -> "Refit":
         return replace(self, arguments={**self.arguments, **changes})

@@ -110,6 +110,16 @@ def from_list(first: np.ndarray, second: np.ndarray, scores: np.ndarray, arms: A
     return result
 
 
+def from_additive(as_first: np.ndarray, as_second: np.ndarray, arms: Arms) -> Touching:
+    """Scores that are a sum of one part for each cluster of the pair, given as a row of win and loss for each."""
+    masses, on = arms.masses[..., None], arms.treated
+    own = np.where(on[:, None], as_first, as_second)[:, None]
+    others = np.where(on[:, None, None], (masses * own)[~on].sum(axis=0), (masses * own)[on].sum(axis=0))
+    either = (as_first + as_second)[:, None]
+    rest = (masses * either).sum(axis=0) - masses * either
+    return Touching(arms.pairs.seen * own + masses * others, arms.pairs.all / 2 * either + masses * rest)
+
+
 def _means(scores: np.ndarray, predicted: Touching | None, pairs: Touching, probability: float | None) -> list:
     """The estimator as a sum of weighted means, each given by its numerator and its weight."""
     if predicted is None:

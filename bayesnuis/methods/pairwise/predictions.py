@@ -1,6 +1,7 @@
 """Cross-fitted predictions of the scores between clusters, from models of people or of pairs."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from bayesnuis.errors import DataError, FitError
 from bayesnuis.methods.pairwise.chain import ChainLearner
 from bayesnuis.methods.pairwise.checks import small_strata
+from bayesnuis.methods.pairwise.fold_levels import WARNING, fold_levels
 from bayesnuis.methods.pairwise.layout import ARMS
 from bayesnuis.methods.pairwise.outcomes import JointLearner, JointTask, OwnJoint
 from bayesnuis.methods.pairwise.pair_learner import PairedFolds, PairLearner, PairTask
@@ -19,7 +21,7 @@ from bayesnuis.nuisance.crossfit import CrossFit, failing_as
 from bayesnuis.nuisance.options import Options, require_both_arms
 from bayesnuis.work import track
 from estimators.pairwise.contrast import Difference
-from estimators.pairwise.estimate import Touching, from_draws, from_list
+from estimators.pairwise.estimate import Touching, from_additive, from_draws, from_list
 from estimators.pairwise.totals import against
 
 _DRAWS, _LEAST_DRAWS, _COMPARISONS = 100, 16, 25 * 10**10
@@ -60,7 +62,7 @@ def predict_scores(
         )
 
     fitted = options.cross_fit(learner, folds, notes)
-    predict = _from_pairs if isinstance(learner, PairLearner) else _from_people
+    predict = _from_pairs if isinstance(learner, PairLearner) else partial(_from_people, notes=notes)
     with failing_as("The nuisance model failed to predict"):
         repeats = track(range(folds.repeats), folds.repeats, "Comparing predictions", options.progress)
         splits = [predict(trial, fitted, repeat, groups) for repeat in repeats]
@@ -70,7 +72,9 @@ def predict_scores(
     return fitted, means
 
 
-def _from_people(trial: ParallelTrial, fitted: CrossFit, repeat: int, groups: Sequence[np.ndarray]) -> list[Touching]:
+def _from_people(
+    trial: ParallelTrial, fitted: CrossFit, repeat: int, groups: Sequence[np.ndarray], notes: Notes
+) -> list[Touching]:
     learner, arms = fitted.learner, trial.arms
     assert isinstance(learner, JointLearner)
     pairs = sum(int(arms.sizes[group].sum()) ** 2 for group in groups)
@@ -80,10 +84,15 @@ def _from_people(trial: ParallelTrial, fitted: CrossFit, repeat: int, groups: Se
         held = fitted.folds.held_out(repeat, fold)
         draws[..., held] = learner.draws(fit, held, count)
     people = [np.isin(trial.cluster.codes, group) if len(groups) > 1 else slice(None) for group in groups]
-    return [
+    scores = [
         from_draws(trial.contrast.node, draws[0][..., rows], draws[1][..., rows], arms.take(group))
         for group, rows in zip(groups, people, strict=True)
     ]
+    if (levels := fold_levels(trial, fitted, repeat)) is None:
+        return scores
+    notes.warn(WARNING)
+    excess = [from_additive(levels[0, group], levels[1, group], arms.take(group)) for group in groups]
+    return [Touching(own.seen - extra.seen, own.all - extra.all) for own, extra in zip(scores, excess, strict=True)]
 
 
 def _from_pairs(trial: ParallelTrial, fitted: CrossFit, repeat: int, groups: Sequence[np.ndarray]) -> list[Touching]:

@@ -1,6 +1,7 @@
 """`Bayes` bound to a task: the basis, random effects and priors from which each fold's hierarchy is made."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,11 @@ from bayesnuis.nuisance.model.basis import Basis
 from bayesnuis.nuisance.model.hierarchy import NOISE_SCALE, Block, FixedBlock, Hierarchy
 from bayesnuis.nuisance.model.priors import DEFAULT_INTERCEPT, Prior, default_scale, normal, read_priors, stretched
 from bayesnuis.nuisance.model.settings import Bayes
+from bayesnuis.nuisance.sampling.by_pymc import sample_by_pymc
 from bayesnuis.nuisance.sampling.posterior import Posterior, sample_posterior, scale_draws
+
+# While a fit is being checked, the arguments with which pm.sample replaces the sampler of every regression in it.
+CHECKING: ContextVar[Mapping[str, Any] | None] = ContextVar("checking", default=None)
 
 
 class Regression:
@@ -78,7 +83,14 @@ class Regression:
         )
 
     def sample(self, model: Hierarchy, rng: np.random.Generator) -> Posterior:
-        posterior = sample_posterior(model, self.settings.sampler, self.settings.draws, rng)
+        settings = self.settings
+        if settings.sampler == "pymc":
+            posterior = self._by_pymc(model, settings.sample or {}, rng)
+        else:
+            posterior = sample_posterior(model, settings.sampler, settings.draws, rng)
+            if (options := CHECKING.get()) is not None:
+                # The generator has moved just as in the fit being checked, so all its other random choices recur.
+                posterior = self._by_pymc(model, options, np.random.default_rng(posterior.seed))
         remarks = tuple(self._remarks(model, posterior))
         kinds = {block.name: block.kind for block in model.blocks}
         names = ["intercept", *(block.name for block in model.fixed), *(kinds.get(k, k) for k in model.scale_priors)]
@@ -100,6 +112,10 @@ class Regression:
             else:
                 labels[name] = [f"{a}, {b}" for a, b in zip(clusters, within.texts(within.codes[first]), strict=True)]
         return labels
+
+    def _by_pymc(self, model: Hierarchy, options: Mapping[str, Any], rng: np.random.Generator) -> Posterior:
+        room = sum(len(np.unique(codes)) for codes in self._groups(np.arange(len(self.task.outcome))).values())
+        return sample_by_pymc(model, {"draws": self.settings.draws, **options}, room, rng)
 
     def _prior(self, name: str, kind: str, default: Prior) -> Prior:
         """The user's for this block or its kind, or else the default; stretched as they ask."""

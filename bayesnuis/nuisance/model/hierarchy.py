@@ -82,7 +82,7 @@ class Hierarchy:
         return np.repeat(np.arange(len(self.blocks)), np.array([len(block.labels) for block in self.blocks], int))
 
     @cached_property
-    def _fixed_scales(self) -> np.ndarray:
+    def fixed_scales(self) -> np.ndarray:
         sigmas = [block.sigma for block in self.fixed for _ in block.labels]
         return np.array([self.intercept_prior.parameters["sigma"], *sigmas])
 
@@ -93,11 +93,11 @@ class Hierarchy:
 
     def coefficient_scales(self, scales: np.ndarray) -> np.ndarray:
         """Each column's prior standard deviation."""
-        return np.concatenate([self._fixed_scales, scales[self.block_of]])
+        return np.concatenate([self.fixed_scales, scales[self.block_of]])
 
     def by_block(self, values: np.ndarray) -> np.ndarray:
         """Add up a value per column within each block."""
-        return np.bincount(self.block_of, values[len(self._fixed_scales) :], minlength=len(self.blocks))
+        return np.bincount(self.block_of, values[len(self.fixed_scales) :], minlength=len(self.blocks))
 
     @cached_property
     def _half_normal_sigmas(self) -> np.ndarray | None:

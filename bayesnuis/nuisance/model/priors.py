@@ -53,9 +53,13 @@ class ScalePrior(Prior):
 
     table: CubicSpline | None = field(default=None, compare=False, repr=False)
 
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return max(self.parameters.get("lower", 0), 0), self.parameters.get("upper", np.inf)
+
     def scale(self, x: Any) -> tuple[Any, Any]:
         """The scale at ``x``, and the derivative of its logarithm."""
-        lower, upper = max(self.parameters.get("lower", 0), 0), self.parameters.get("upper", np.inf)
+        lower, upper = self.bounds
         if np.isinf(upper):
             excess = np.exp(x)
             return lower + excess, excess / (lower + excess)

@@ -10,7 +10,7 @@ import numpy as np
 from bayesnuis.errors import DataError
 from bayesnuis.nuisance import compat
 from bayesnuis.nuisance.model.families import VARIANCE_FLOOR
-from bayesnuis.nuisance.model.hierarchy import Hierarchy
+from bayesnuis.nuisance.model.hierarchy import NOISE_SCALE, Hierarchy
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,12 @@ class Part:
 
     @property
     def observed(self) -> np.ndarray:
-        values = self.model.outcome[self.rows]
-        return values if self.model.family == "gaussian" or (values % 1).any() else values.astype(int)
+        """As integers if they are counts, out of whole trials if those are binomial."""
+        model, values = self.model, self.model.outcome[self.rows]
+        odd = (values % 1).any() or values.min() < 0
+        if model.family == "binomial" and model.exposure is not None:
+            odd = odd or (model.exposure % 1).any() or (model.outcome > model.exposure).any()
+        return values.astype(float if model.family == "gaussian" or odd else int)
 
     @cached_property
     def dims(self) -> dict[str, str]:
@@ -76,27 +80,30 @@ def _add(pm: Any, part: Part) -> None:
         eta = eta + effects(name)[pm.Data(f"{prefix}{name}_of_row", codes[rows], dims=row)]
 
     centre, spread = model.standardisation
-    link, name, data = centre + spread * eta, f"{prefix}outcome", {"observed": part.observed, "dims": row}
+    link, exposure = centre + spread * eta, None
     if model.exposure is not None:
         link = link + pm.Data(f"{prefix}offset", np.broadcast_to(model.known, len(model.outcome))[rows], dims=row)
-        _add_exposed(pm, model.family, name, link, model.exposure[rows], data)
-    elif model.family == "gaussian":
-        pm.Normal(name, link, spread * pm.math.sqrt(sd["residual"] ** 2 + VARIANCE_FLOOR), **data)
-    elif model.family == "binary":
+        exposure = model.exposure[rows]
+    noise = next((sd[name] for name in NOISE_SCALE[model.family]), None)
+    observe(f"{prefix}outcome", model.family, link, spread, noise, exposure, observed=part.observed, dims=row)
+
+
+def observe(name: str, family: str, link: Any, spread: Any, noise: Any, exposure: Any, **data: Any) -> None:
+    """Add the likelihood of ``observed`` to the current model. ``noise`` is the family's own scale, if it has one."""
+    pm, observed = compat.load("pymc"), data["observed"]
+    if family == "gaussian":
+        pm.Normal(name, link, spread * pm.math.sqrt(noise**2 + VARIANCE_FLOOR), **data)
+    elif family == "binary":
         pm.Bernoulli(name, logit_p=link, **data)
-    else:
-        pm.NegativeBinomial(name, mu=pm.math.exp(link), alpha=1 / (sd["dispersion"] ** 2 + VARIANCE_FLOOR), **data)
-
-
-def _add_exposed(pm: Any, family: str, name: str, link: Any, exposure: np.ndarray, data: dict[str, Any]) -> None:
-    observed = data["observed"]
-    if observed.dtype.kind == "f" or observed.min() < 0:  # not counts, so a quasi-likelihood
+    elif family == "count":
+        pm.NegativeBinomial(name, mu=pm.math.exp(link), alpha=1 / (noise**2 + VARIANCE_FLOOR), **data)
+    elif np.dtype(observed.dtype).kind == "f":  # not counts, so a quasi-likelihood
         cumulant = pm.math.log1pexp(link) if family == "binomial" else pm.math.exp(link)
-        pm.Potential(name, observed * link - exposure * cumulant, dims=data["dims"])
+        pm.Potential(name, observed * link - exposure * cumulant, dims=data.get("dims"))
     elif family == "poisson":
         pm.Poisson(name, exposure * pm.math.exp(link), **data)
     elif family == "binomial":
-        pm.Binomial(name, exposure.astype(int), logit_p=link, **data)
+        pm.Binomial(name, exposure.astype("int64"), logit_p=link, **data)
     else:
         hazard = pm.math.exp(link)
         pm.Bernoulli(name, logit_p=hazard + pm.math.log1mexp(-hazard), **data)

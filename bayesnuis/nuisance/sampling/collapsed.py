@@ -58,6 +58,7 @@ class Collapsed:
         self.model, self._gaussian = model, sites is None
         if sites is None:
             sites = Sites(model.outcome / model.standardisation[1] - model.offset, np.ones(len(model.outcome)))
+        self.sites = sites
         kind = RandomEffects if model.groups else NoEffects
         self.effects: Any = kind(model.matrix, sites.response, sites.weights, model.groups, model.period)
         self.size = model.group_scales.stop + self._gaussian

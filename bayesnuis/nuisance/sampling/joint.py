@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesnuis.nuisance.model.families import NegativeBinomial
-from bayesnuis.nuisance.sampling.collapsed import Approximation
+from bayesnuis.nuisance.sampling.collapsed import Approximation, Conditional
 
 
 @dataclass(frozen=True)
@@ -66,13 +66,7 @@ class Joint:
 
         at_mode = collapsed.conditional(approximation.mode)
         self._gram = at_mode.reduced.gram
-        shrunk = collapsed.effects.effects(at_mode.reduced, np.eye(len(self._gram)))
-        # For each member of a group: its rows' information, and its own residual as weights on [matrix, response].
-        self._information, self._residual = {}, {}
-        for name, codes in model.groups.items():
-            information = self._information[name] = np.bincount(codes, approximation.sites.weights)
-            unshrinking = 1 + 1 / (information * at_mode.reduced.variances[name])
-            self._residual[name] = shrunk[name] * unshrinking[:, None]
+        self._information, self._residual = own_residuals(approximation, at_mode)
 
         sizes = [len(self._centre), len(at_mode.mean), *map(len, self._information.values())]
         self.size, self._splits = sum(sizes), np.cumsum(sizes)[:-1]
@@ -140,6 +134,17 @@ class Joint:
             spread = scale / np.sqrt(1 + signal_to_noise)
             effects[name] = _Effects(scale, shrinkage, centre, spread, centre + spread * normals)
         return _Draw(point, scales, scale_slopes, mean, whitener, normal, coefficients, effects)
+
+
+def own_residuals(approximation: Approximation, at: Conditional) -> tuple[dict, dict]:
+    """By group: each member's information, and its own residual as weights on [matrix, response]."""
+    collapsed, information, residual = approximation.collapsed, {}, {}
+    shrunk = collapsed.effects.effects(at.reduced, np.eye(len(at.reduced.gram)))
+    for name, codes in collapsed.model.groups.items():
+        information[name] = np.maximum(np.bincount(codes, approximation.sites.weights), 1e-12)
+        unshrinking = 1 + 1 / (information[name] * at.reduced.variances[name])
+        residual[name] = shrunk[name] * unshrinking[:, None]
+    return information, residual
 
 
 def _by_precision_diagonal(draw: _Draw, by_normal: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A hierarchy's posterior, by either sampler."""
+"""A hierarchy's posterior, by our own samplers."""
 
 from dataclasses import dataclass, field, replace
 
@@ -26,6 +26,8 @@ class Posterior:
         Equally weighted draws of the scales, unconstrained.
     latent : ndarray of shape (chains, draws, coefficients and effects), or None
         Kept only where NUTS sampled them; otherwise they are drawn given the scales.
+    proposals : ndarray of shape (proposals, scales), or None
+        After importance sampling, the points that ``mixture.weights`` belong to.
     """
 
     points: np.ndarray
@@ -34,17 +36,30 @@ class Posterior:
     seed: int
     stats: dict[str, np.ndarray] = field(default_factory=dict)
     latent: np.ndarray | None = None
+    proposals: np.ndarray | None = None
+
+    def replicated(self) -> "Posterior":
+        """Importance draws as two independent samples, each resampled from its own half of the proposals.
+
+        A proposal's copies stay side by side, so that ArviZ's errors and effective sizes allow for them.
+        """
+        if self.proposals is None:
+            return self
+        count, sampled = self.points.shape[1] // 2, self.proposals.shape[1]
+        points = self.points[0, : 2 * count].reshape(2, count, -1).copy()  # a dispersion is drawn by itself
+        for half in (0, 1):
+            weights = self.mixture.weights[half::2]
+            chosen = np.searchsorted(np.cumsum(weights / weights.sum())[:-1], (np.arange(count) + 0.5) / count)
+            points[half, :, :sampled] = self.proposals[half::2][chosen]
+        return replace(self, points=points, proposals=None)
 
 
 def sample_posterior(model: Hierarchy, sampler: str, draws: int, rng: np.random.Generator) -> Posterior:
     """``"auto"`` tries importance sampling before NUTS. ``"nuts"`` samples the exact posterior."""
-    if model.family == "gaussian":
-        target = Collapsed(model)
-        return _sample_scales(target, target.mode(), None, sampler, draws, rng)
-    approximation = _approximate(model)
-    if sampler == "nuts":
+    approximation = approximate(model)
+    if sampler == "nuts" and model.family != "gaussian":
         return _sample_jointly(approximation, draws, rng)
-    posterior = _sample_scales(approximation.collapsed, approximation.mode, approximation, sampler, draws, rng)
+    posterior = _sample_scales(approximation, sampler, draws, rng)
     if approximation.settled:
         return posterior
     trouble = 'the approximation to the likelihood did not settle; use bn.Bayes(sampler="nuts")'
@@ -55,7 +70,7 @@ def latent_draws(model: Hierarchy, posterior: Posterior) -> np.ndarray:
     """Coefficients, then each group's effects, to go with every draw of the scales."""
     if posterior.latent is not None:
         return posterior.latent
-    target = Collapsed(model) if model.family == "gaussian" else _approximate(model).collapsed
+    target = Collapsed(model) if model.family == "gaussian" else approximate(model).collapsed
     rng = np.random.default_rng(posterior.seed)
     rows = []
     for point in posterior.points.reshape(-1, posterior.points.shape[-1]):
@@ -71,18 +86,25 @@ def scale_draws(model: Hierarchy, points: np.ndarray) -> np.ndarray:
     return np.moveaxis(model.scales(np.moveaxis(points, -1, 0))[0], 0, -1)
 
 
-def _approximate(model: Hierarchy) -> Approximation:
+def approximate(model: Hierarchy) -> Approximation:
+    """For a Gaussian outcome it is exact."""
+    if model.family == "gaussian":
+        target = Collapsed(model)
+        return Approximation(target.sites, target, target.mode(), settled=True)
     return propagate(model) if model.exposure is None else laplace(model)
 
 
-def _sample_scales(
-    target: Collapsed,
-    mode: np.ndarray,
-    approximation: Approximation | None,
-    sampler: str,
-    draws: int,
-    rng: np.random.Generator,
-) -> Posterior:
+def scale_mode(approximation: Approximation) -> tuple[np.ndarray, np.ndarray]:
+    """The mode of all the unconstrained scales, and their rough standard deviations."""
+    mode, spread = approximation.mode, np.sqrt(np.diag(approximation.collapsed.covariance(approximation.mode)))
+    if approximation.dispersion is None:
+        return mode, spread
+    grid, density = approximation.dispersion
+    return np.append(mode, grid[density.argmax()]), np.append(spread, np.diff(grid).min())
+
+
+def _sample_scales(approximation: Approximation, sampler: str, draws: int, rng: np.random.Generator) -> Posterior:
+    target, mode = approximation.collapsed, approximation.mode
     covariance = target.covariance(mode)
     weighted = importance_sample(target, mode, covariance, draws, rng) if sampler == "auto" else None
     if weighted is not None and weighted.reliable:
@@ -103,7 +125,7 @@ def _sample_scales(
         _, means, coefficients = evaluate(target, flat, rng)
         weights = np.full(len(flat), 1 / len(flat))
 
-    if approximation is not None and approximation.dispersion is not None:
+    if approximation.dispersion is not None:
         points = np.dstack([points, _draw_from_grid(*approximation.dispersion, points.shape[:2], rng)])
     return Posterior(
         points,
@@ -111,6 +133,7 @@ def _sample_scales(
         diagnostics,
         int(rng.integers(2**31)),
         stats,
+        proposals=None if stats else flat,
     )
 
 
@@ -119,6 +142,12 @@ def _sample_jointly(approximation: Approximation, draws: int, rng: np.random.Gen
     target = Joint(approximation, approximation.collapsed.covariance(approximation.mode))
     scales, columns = len(model.scale_priors), model.matrix.shape[1]
     chains = nuts.sample(target.value_and_gradient, target.size, target.values, scales + columns, draws, rng)
+    return from_chains(model, chains, rng)
+
+
+def from_chains(model: Hierarchy, chains: nuts.Chains, rng: np.random.Generator) -> Posterior:
+    """From draws of the unconstrained scales, then the coefficients, then each group's effects."""
+    scales, columns = len(model.scale_priors), model.matrix.shape[1]
     points, latent = chains.draws[..., :scales].copy(), chains.draws[..., scales:]
     coefficients = latent[..., :columns].reshape(-1, columns).copy()
     weights = np.full(len(coefficients), 1 / len(coefficients))

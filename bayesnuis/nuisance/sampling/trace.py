@@ -2,12 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bayesnuis.nuisance.interface import Draws, Fit, Learner
+from bayesnuis.nuisance.interface import Diagnostics, Draws, Fit, Learner
 from bayesnuis.nuisance.model.pymc_model import Part, all_coords, build_model
 from bayesnuis.nuisance.sampling.posterior import Posterior, latent_draws, scale_draws
 
@@ -33,6 +33,8 @@ class FromParts(Learner):
 def build_trace(parts: Sequence[SampledPart]) -> Draws:
     """Every variable of `build_model`, so that PyMC's predictive and likelihood functions accept the pair."""
     coords, draws, dims = all_coords(parts), {}, {}
+    parts = [replace(part, posterior=part.posterior.replicated()) for part in parts]
+    count = min(part.posterior.points.shape[1] for part in parts)
     for part in parts:
         model, prefix = part.model, part.prefix
         scales, latent = scale_draws(model, part.posterior.points), latent_draws(model, part.posterior).astype(float)
@@ -45,17 +47,22 @@ def build_trace(parts: Sequence[SampledPart]) -> Draws:
             dims[f"{prefix}b_{name}"] = dims[f"{prefix}z_{name}"] = [dim]
             if name in model.scale_priors:
                 draws[f"{prefix}z_{name}"] = values / draws[f"{prefix}sd_{name}"][..., None]
-    groups = {"posterior": draws, "observed_data": {f"{part.prefix}outcome": part.observed for part in parts}}
-    shapes = {part.posterior.points.shape[:2] for part in parts}
-    if len(shapes) > 1:  # the parts were sampled in different ways, so their draws are no longer chains
-        count = min(chains * length for chains, length in shapes)
-        groups["posterior"] = {name: _thinned(values, count) for name, values in draws.items()}
-    elif parts[0].posterior.stats:
+    observed = {f"{part.prefix}outcome": part.observed for part in parts}
+    groups = {"posterior": {name: values[:, :count] for name, values in draws.items()}, "observed_data": observed}
+    if all(part.posterior.stats for part in parts):
         combine: dict[str, Any] = {"diverging": np.any, "energy": np.sum, "depth": np.max}
-        groups["sample_stats"] = {k: f([part.posterior.stats[k] for part in parts], axis=0) for k, f in combine.items()}
-    return Draws(groups, {name: list(values) for name, values in coords.items()}, dims)
+        groups["sample_stats"] = {
+            name: f([part.posterior.stats[name][:, :count] for part in parts], axis=0) for name, f in combine.items()
+        }
+    about = _about(Diagnostics.worst([part.posterior.diagnostics for part in parts]))
+    return Draws(groups, {name: list(values) for name, values in coords.items()}, dims, about)
 
 
-def _thinned(values: np.ndarray, count: int) -> np.ndarray:
-    flat = np.concatenate(values)
-    return flat[None, np.arange(count) * len(flat) // count]
+def _about(found: Diagnostics) -> dict[str, Any]:
+    if np.isnan(found.pareto_k):
+        return {"sampler": found.sampler}
+    note = (
+        "Importance draws, not Markov chains. Each chain is resampled from its own half of the proposals, so R-hat "
+        "only compares two independent samples. Judge them by pareto_k (at most 0.7) and ess."
+    )
+    return {"sampler": found.sampler, "pareto_k": found.pareto_k, "ess": found.ess, "note": note}

@@ -13,8 +13,7 @@ from tests.wedge.trials import make_trial, quick_bayes
 pm, az = compat.load("pymc"), compat.load("arviz")
 pytestmark = pytest.mark.filterwarnings("ignore:::(pymc|pytensor|numba|arviz|nutpie)")
 # Most of the time goes on compiling the plain model, and grows with its blocks. The default basis has eleven.
-MODELS = [("gaussian", "bs(age, df=4)")]
-MODELS += [pytest.param(family, None, marks=pytest.mark.slow) for family in ("gaussian", "binary", "count")]
+MODELS = [("gaussian", "bs(age, df=4)"), *((family, None) for family in ("gaussian", "binary", "count"))]
 
 
 def sample(model, draws):
@@ -53,6 +52,7 @@ def posterior_mean_for_new_clusters(fit, trace, family):
     return fit._nuisances.table.positions[held], weights @ means / weights.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "formula"), MODELS)
 def test_predictions_are_within_two_percent_of_an_outcome_sd(family, formula):
     # Fold 0 trains on 27 clusters. With far fewer, pm.sample's own simulation error would be near the tolerance.

@@ -1,17 +1,19 @@
-"""The algebra that integrates coefficients and random effects out, against dense matrices and PyMC."""
+"""The algebra that integrates coefficients and random effects out, against dense matrices and quadrature."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
+from scipy.special import expit
 
 from bayesnuis.nuisance import compat
-from bayesnuis.nuisance.model.families import VARIANCE_FLOOR
+from bayesnuis.nuisance.model.families import EXPOSED, VARIANCE_FLOOR
 from bayesnuis.nuisance.model.hierarchy import NOISE_SCALE, Block, Hierarchy
 from bayesnuis.nuisance.model.priors import DEFAULT_SCALE, Prior, read_priors
-from bayesnuis.nuisance.model.pymc_model import Part, build_model
 from bayesnuis.nuisance.sampling.collapsed import Collapsed, Sites
-from bayesnuis.nuisance.sampling.joint import Joint
-from bayesnuis.nuisance.sampling.propagation import propagate
+from bayesnuis.nuisance.sampling.posterior import sample_posterior, scale_draws
+from bayesnuis.nuisance.sampling.prediction import Mixture
 from tests.wedge.trials import make_trial
 
 GROUPS = [
@@ -20,15 +22,16 @@ GROUPS = [
     ("cluster", "individual"),
     ("cluster", "cluster_period", "individual"),
 ]
+DRAWN_AS = {"binomial": "binary", "poisson": "count", "cloglog": "binary"}
 PRIORS = {"a": {"dist": "Gamma", "mu": 0.5, "sigma": 0.4}, "cluster": {"dist": "Uniform", "lower": 0, "upper": 2}}
 
 
 def hierarchy(groups, family="gaussian", columns=3, priors=None, people=4):
-    data = make_trial(6, 3, people, family, seen=0.8, seed=2)
+    data = make_trial(6, 3, people, DRAWN_AS.get(family, family), seen=0.8, seed=2)
     keys = {"cluster": ["ward"], "cluster_period": ["ward", "month"], "individual": ["ward", "id"]}
     noise = np.random.default_rng(0).normal(size=(len(data), columns))
     names = ["a", "b", *groups, *NOISE_SCALE[family]]
-    return Hierarchy(
+    model = Hierarchy(
         family,
         data.y.to_numpy(float),
         np.column_stack([np.ones(len(data)), data.age, data.sex, noise]),
@@ -38,6 +41,11 @@ def hierarchy(groups, family="gaussian", columns=3, priors=None, people=4):
         Prior("Normal", {"mu": 0.3, "sigma": 1.5}),
         dict.fromkeys(names, DEFAULT_SCALE) | read_priors(priors, names),
     )
+    if family not in EXPOSED:
+        return model
+    exposure = np.ones(len(data)) if family == "cloglog" else 1.0 + data.id.to_numpy() % 3
+    exposure[0] = 0
+    return replace(model, outcome=model.outcome * (exposure > 0), exposure=exposure, known=noise[:, 0] / 4 - 0.5)
 
 
 def dense(model, scales):
@@ -93,45 +101,41 @@ def test_gradient_under_the_users_priors():
     np.testing.assert_allclose(target.value_and_gradient(point)[1], numeric, atol=1e-3)
 
 
-@pytest.mark.parametrize("family", ["binary", "count"])
-def test_nuts_target_is_the_pymc_models_posterior(family):
-    model, rng = hierarchy(GROUPS[-1], family, priors=PRIORS), np.random.default_rng(3)
-    approximation = propagate(model)
-    target = Joint(approximation, approximation.collapsed.covariance(approximation.mode))
-    sizes = {"a": 2, "b": 3} | {name: codes.max() + 1 for name, codes in model.groups.items()}
-    with compat.quiet():
-        pymc_model = build_model([Part("", model, {name: range(sizes[name]) for name in model.groups})])
-        log_density = pymc_model.compile_logp(mode="FAST_COMPILE")
-
-    def pymc_point(position):
-        """PyMC's own unconstrained variables, in its order."""
-        point, intercept, *rest = np.split(
-            target.values(position), np.cumsum([len(model.scale_priors), 1, *sizes.values()])[:-1]
-        )
-        scales = model.scales(point)[0]
-        return np.concatenate(
-            [point, intercept + 0.3, *(values / scale for values, scale in zip(rest, scales, strict=False))]
-        )
-
-    def expected(position):
-        names = [variable.name for variable in pymc_model.value_vars]
-        shapes = [pymc_model.initial_point()[name].shape for name in names]
-        parts = np.split(pymc_point(position), np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1])
-        values = {name: part.reshape(shape) for name, part, shape in zip(names, parts, shapes, strict=True)}
-        return log_density(values) + np.linalg.slogdet(optimize.approx_fprime(position, pymc_point, 1e-7))[1]
-
-    first, second = rng.normal(0, 0.7, (2, target.size))
-    value, gradient = target.value_and_gradient(first)
-    with compat.quiet(), compat.load("pytensor").config.change_flags(mode="FAST_COMPILE"):
-        assert value - target.value_and_gradient(second)[0] == pytest.approx(
-            expected(first) - expected(second), abs=1e-3
-        )
-    numeric = optimize.approx_fprime(first, lambda x: target.value_and_gradient(x)[0], 1e-6)
-    np.testing.assert_allclose(gradient, numeric, atol=1e-3)
-
-
 def test_importance_weights_favour_the_heavier_draws():
     draws = np.random.default_rng(0).normal(size=4000)
     weights, k = compat.smooth_weights(0.5 * draws)  # tilts N(0, 1) to N(0.5, 1)
     assert weights @ draws == pytest.approx(0.5, abs=0.06)
     assert k < 0.5 < 0.7 < compat.smooth_weights(0.7 * draws**2)[1]
+
+
+@pytest.mark.parametrize("sampler", ["auto", "nuts"])
+def test_sampled_scales_match_quadrature(sampler):
+    model = replace(hierarchy(GROUPS[0]), blocks=[], scale_priors=dict.fromkeys(["cluster", "residual"], DEFAULT_SCALE))
+    model = replace(model, matrix=model.matrix[:, :1])
+    grid = np.dstack(np.meshgrid(np.linspace(-8, 1.5, 120), np.linspace(-0.8, 0.6, 25))).reshape(-1, 2)
+    target = Collapsed(model)
+    weights = np.exp([target.conditional(point).log_density for point in grid])
+    mean, second = (np.average(np.exp(k * grid), axis=0, weights=weights) for k in (1, 2))
+    posterior = sample_posterior(model, sampler, 3000, np.random.default_rng(0))
+    for own in (posterior, posterior.replicated()):
+        found = scale_draws(model, own.points).mean(axis=(0, 1))
+        assert (np.abs(found - mean) < 0.08 * np.sqrt(second - mean**2)).all()
+    assert posterior.mixture.weights @ posterior.mixture.variances == pytest.approx(second[0], rel=0.12)
+
+
+@pytest.mark.parametrize(("family", "inverse"), [("gaussian", np.array), ("binary", expit), ("count", np.exp)])
+def test_a_new_clusters_mean_averages_over_coefficients_and_random_effects(family, inverse):
+    rng = np.random.default_rng(0)
+    weights, means, deviations = rng.dirichlet(np.full(400, 5)), *rng.normal(0, 0.4, (2, 400, 2))
+    mixture, matrix = Mixture(weights, means + 0.5, deviations, rng.uniform(0.6, 1, 400)), rng.normal(size=(5, 2))
+    nodes, masses = np.polynomial.hermite_e.hermegauss(31)
+    eta = 0.7 + np.array([mixture.means + deviations, mixture.means - deviations]) @ matrix.T
+    each = [inverse(eta + node * np.sqrt(mixture.variances)[:, None]).mean(axis=0) for node in nodes]
+    expected = masses @ (weights @ np.array(each)) / masses.sum()
+    np.testing.assert_allclose(mixture.predict(family, matrix, 0.7), expected, rtol=0.005)
+
+
+def test_a_new_row_has_the_variance_of_every_random_effect():
+    model = hierarchy(GROUPS[-1])
+    posterior = sample_posterior(model, "auto", 200, np.random.default_rng(0))
+    np.testing.assert_allclose(posterior.mixture.variances, (np.exp(2 * posterior.proposals[:, 2:5])).sum(axis=1))
