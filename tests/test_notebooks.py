@@ -10,7 +10,9 @@ from jupyter_core.utils import run_sync
 
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
 REDUCED = """CLUSTERS, VILLAGES, FOLDS, RUNS, SCALES = 30, 600, 2, 4, (2,)
-SAMPLE = {"draws": 20, "tune": 20, "target_accept": 0.3, "compile_kwargs": {"mode": "FAST_COMPILE"}}"""
+import pytensor.compile
+PYTHON = pytensor.compile.get_mode("FAST_COMPILE").excluding("flatten_nested_add_mul", "local_mul_canonizer")
+SAMPLE = {"draws": 20, "tune": 20, "target_accept": 0.3, "compile_kwargs": {"mode": PYTHON}}"""
 
 
 @pytest.fixture(scope="module")

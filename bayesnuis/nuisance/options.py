@@ -12,6 +12,7 @@ from bayesnuis.nuisance.interface import Learner
 from bayesnuis.tables.folds import Folds, given_folds, random_folds
 from bayesnuis.tables.labels import Labelled
 
+WORSE_THAN_MEANS = "predicts held-out data worse than simple means do"
 _FAR_OFF = 1.0  # outcome SDs
 RANDOMISED = (
     'The estimates are still valid, but weaker priors, fewer covariates or nuisance="none" may be more precise.'
@@ -92,13 +93,10 @@ class Options:
                 f"{listing(dict.fromkeys(label for label, _ in troubled))}: {troubled[0][1]}. See diagnostics()."
             )
         if (explained := fitted.explained()) < POOR_FIT:
-            notes.warn(
-                f"The {learner.task.role} model predicts held-out data worse than simple means do (R-squared "
-                f"{explained:.2f}). {remedy}"
-            )
+            notes.warn(f"The {learner.task.role} model {WORSE_THAN_MEANS} (R-squared {explained:.2f}). {remedy}")
         elif abs(error := fitted.miscalibration()) > _FAR_OFF:
             notes.warn(
-                f"The {learner.task.role} model predicts held-out data worse than simple means do: it is too "
+                f"The {learner.task.role} model {WORSE_THAN_MEANS}: it is too "
                 f"{'high' if error > 0 else 'low'} by {abs(error):.1f} outcome SDs, as when a prior is far from the "
                 f"data. {remedy}"
             )

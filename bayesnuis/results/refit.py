@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesnuis.errors import BayesnuisError
 from bayesnuis.notes import Notes
+from bayesnuis.nuisance.options import WORSE_THAN_MEANS
 from bayesnuis.results.nuisances import variance_ratio
 from bayesnuis.results.sensitivity import Refit
 from bayesnuis.storage.deferred import Deferred
@@ -35,7 +36,7 @@ def refittable(function: Function) -> Function:
             vars(result).update(_refit=refit, _nuisances=replace(nuisances, gain=gain))
             # The cheap measure spares most analyses the unadjusted refit.
             worse = nuisances.gain is None and any(own.cluster_error() > 1 for own in nuisances.fitted.values())
-            if worse and gain() > _COSTLY:
+            if worse and not any(WORSE_THAN_MEANS in note for note in result._notes) and gain() > _COSTLY:
                 vars(result).update(_notes=(*result._notes, _warn_of_loss(gain())))
         return result
 

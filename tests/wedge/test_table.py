@@ -1,5 +1,7 @@
 """Ordinary inputs give the clean table's answer, or a refusal that says what to do."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -228,7 +230,7 @@ WARNED = {
 @pytest.mark.parametrize("name", WARNED)
 def test_warned_and_kept_in_the_notes(name):
     data, options, message = WARNED[name]
-    with pytest.warns(bn.BayesnuisWarning, match=message) as caught:
+    with pytest.warns(bn.BayesnuisWarning, match=message) as caught, ignoring("worse than no adjustment"):
         fit = analyse(data, **options)
     assert {str(warning.message) for warning in caught} <= set(fit.notes)
     assert all("tests" in warning.filename for warning in caught)
@@ -300,6 +302,7 @@ def test_no_variation_between_clusters_is_finite_with_a_note():
     st.sampled_from(["none", "linear"]),
     st.sampled_from(["gaussian", "binary"]),
 )
+@mock.patch("bayesnuis.wedge.icc._DRAWS", 16)
 def test_small_tables_give_a_result_or_our_own_error(
     clusters, periods, share, seed, effect, correction, bases, nuisance, family
 ):

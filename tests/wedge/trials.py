@@ -37,7 +37,7 @@ def analyse(data, **arguments):
 
 def quick_bayes(data, nuisance=None, **arguments):
     """The Bayesian model with few folds and draws."""
-    with ignoring("worse than simple means"):
+    with ignoring("worse than (simple means|no adjustment)"):
         return analyse(data, **({"nuisance": nuisance or bn.Bayes(draws=200), "folds": 2} | arguments))
 
 

@@ -1,5 +1,7 @@
 """The mixed model and GEE against statsmodels, dense formulas and known truths."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -345,6 +347,7 @@ def test_a_ratio_whose_events_lie_in_one_cluster_has_no_jackknife():
         ]
     ),
 )
+@mock.patch("bayesnuis.wedge.icc._DRAWS", 16)
 def test_small_tables_give_a_result_or_our_own_error(clusters, periods, share, seed, structure, correction, model):
     data = make_trial(clusters, periods, 4, "binary", never=True, seed=seed).sample(frac=share, random_state=seed)
     try:

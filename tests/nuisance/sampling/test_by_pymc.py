@@ -67,7 +67,10 @@ def test_every_analysis_is_sampled_by_pymc(name, calls, shallow, tmp_path):
 
 
 def test_a_seed_gives_the_same_numbers_whatever_was_sampled_before_and_progress_shows(shallow, capsys):
-    run = partial(quick_bayes, nuisance=bn.Bayes(sampler="pymc", formula="age", sample=SHORT), folds=1)
+    def run(data, **arguments):
+        with ignoring("folds=1"):
+            return quick_bayes(data, bn.Bayes(sampler="pymc", formula="age", sample=SHORT), folds=1, **arguments)
+
     by_pymc._compiled.cache_clear()
     first = run(make_trial(), progress=True)
     assert "Sampling in PyMC" in capsys.readouterr().err
