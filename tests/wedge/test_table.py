@@ -290,6 +290,7 @@ def test_no_variation_between_clusters_is_finite_with_a_note():
     assert any("boundary" in note for note in fit.notes)
 
 
+@mock.patch("bayesnuis.wedge.icc._DRAWS", 16)
 @settings(derandomize=True, deadline=None, max_examples=150)
 @given(
     st.integers(3, 14),
@@ -302,7 +303,6 @@ def test_no_variation_between_clusters_is_finite_with_a_note():
     st.sampled_from(["none", "linear"]),
     st.sampled_from(["gaussian", "binary"]),
 )
-@mock.patch("bayesnuis.wedge.icc._DRAWS", 16)
 def test_small_tables_give_a_result_or_our_own_error(
     clusters, periods, share, seed, effect, correction, bases, nuisance, family
 ):

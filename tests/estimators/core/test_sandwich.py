@@ -6,6 +6,7 @@ from scipy import linalg, stats
 
 from estimators.core.bands import pointwise_level
 from estimators.core.folds import balanced_folds
+from estimators.core.freedom import Welch
 from estimators.core.inference import Inference, joint_test
 from estimators.core.leverage import Blocks, BlockScores, RowScores
 from estimators.core.linalg import SingularError, square_factor
@@ -171,3 +172,8 @@ def test_folds_are_balanced_overall_and_within_strata(strata, folds, seed):
 def test_repeated_splits_differ():
     splits = balanced_folds(np.arange(30) % 3, 5, 4, np.random.default_rng(0))
     assert len({tuple(split) for split in splits}) == 4
+
+
+def test_welchs_degrees_of_freedom_match_hand_arithmetic():
+    # Arms of 2 and 6: (1/2 + 1/6)^2 = 4/9, over (1/2)^2 / 1 + (1/6)^2 / 5 = 23/90.
+    assert Welch(np.array([2, 6]))(np.empty(0)) == pytest.approx(40 / 23)

@@ -328,6 +328,7 @@ def test_a_ratio_whose_events_lie_in_one_cluster_has_no_jackknife():
         assert np.isfinite(numbers(analysis(data, effect="period", **options))).all()
 
 
+@mock.patch("bayesnuis.wedge.icc._DRAWS", 16)
 @settings(derandomize=True, deadline=None, max_examples=200)
 @given(
     st.integers(3, 14),
@@ -347,7 +348,6 @@ def test_a_ratio_whose_events_lie_in_one_cluster_has_no_jackknife():
         ]
     ),
 )
-@mock.patch("bayesnuis.wedge.icc._DRAWS", 16)
 def test_small_tables_give_a_result_or_our_own_error(clusters, periods, share, seed, structure, correction, model):
     data = make_trial(clusters, periods, 4, "binary", never=True, seed=seed).sample(frac=share, random_state=seed)
     try:

@@ -12,7 +12,7 @@ from bayesnuis.nuisance.model.families import EXPOSED, VARIANCE_FLOOR
 from bayesnuis.nuisance.model.hierarchy import NOISE_SCALE, Block, Hierarchy
 from bayesnuis.nuisance.model.priors import DEFAULT_SCALE, Prior, read_priors
 from bayesnuis.nuisance.sampling.collapsed import Collapsed, Sites
-from bayesnuis.nuisance.sampling.posterior import sample_posterior, scale_draws
+from bayesnuis.nuisance.sampling.posterior import approximate, latent_draws, sample_posterior, scale_draws
 from bayesnuis.nuisance.sampling.prediction import Mixture
 from tests.wedge.trials import make_trial
 
@@ -139,3 +139,34 @@ def test_a_new_row_has_the_variance_of_every_random_effect():
     model = hierarchy(GROUPS[-1])
     posterior = sample_posterior(model, "auto", 200, np.random.default_rng(0))
     np.testing.assert_allclose(posterior.mixture.variances, (np.exp(2 * posterior.proposals[:, 2:5])).sum(axis=1))
+
+
+@pytest.mark.parametrize("family", EXPOSED)
+def test_laplaces_method_ends_at_the_mode_of_the_coefficients(family):
+    model = hierarchy((), family)
+    found = approximate(model)
+    at = found.collapsed.conditional(found.mode)
+    slope = model.likelihood().slopes(model.offset + model.known + model.matrix @ at.mean, 0)[0]
+    np.testing.assert_allclose(slope @ model.matrix, at.mean / model.coefficient_scales(at.scales) ** 2, atol=0.02)
+
+
+def test_propagation_matches_each_rows_mean_under_its_own_likelihood():
+    model = hierarchy(GROUPS[-1], "binary")
+    found = approximate(model)
+    at, sites = found.collapsed.conditional(found.mode), found.sites
+    mean, variance = found.collapsed.effects.predictor(at.reduced, at.mean, at.root())
+    eta = np.linspace(-15, 15, 1501)[:, None]
+    without_site = stats.norm.logpdf(eta, mean, variance**0.5) + sites.weights * (eta - sites.response) ** 2 / 2
+    tilted = np.exp(without_site + model.likelihood().log(model.offset + eta, 0))
+    assert np.sqrt(np.mean(((eta * tilted).sum(axis=0) / tilted.sum(axis=0) - mean) ** 2)) < 0.005
+
+
+def test_drawn_coefficients_and_effects_have_their_conditional_distribution():
+    model, point = hierarchy(GROUPS[1]), np.array([-0.5, -1, -0.5, -1, -1.2])
+    posterior = sample_posterior(model, "auto", 100, np.random.default_rng(0))
+    draws = latent_draws(model, replace(posterior, points=np.tile(point, (1, 1000, 1))))[0]
+    (z, deviations), noise = dense(model, np.exp(point)), np.exp(2 * point[-1])
+    covariance = np.linalg.inv(z.T @ z / noise + np.diag(deviations**-2))
+    mean = covariance @ z.T @ (model.outcome / model.standardisation[1] - model.offset) / noise
+    standard = (draws - mean) / np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose([standard.mean(axis=0), standard.std(axis=0) - 1], 0, atol=4.5 / np.sqrt(1000))
