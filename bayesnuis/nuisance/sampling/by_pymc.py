@@ -13,7 +13,7 @@ from bayesnuis.nuisance.guards import interruptible
 from bayesnuis.nuisance.model.hierarchy import Hierarchy
 from bayesnuis.nuisance.sampling import nuts, pymc_form
 from bayesnuis.nuisance.sampling.coordinates import Coordinates
-from bayesnuis.nuisance.sampling.posterior import Posterior, approximate, from_chains, scale_mode
+from bayesnuis.nuisance.sampling.posterior import Posterior, approximate, from_chains
 from bayesnuis.work import ticking
 
 # numba comes with PyMC's stack, and needs no C compiler.
@@ -48,7 +48,7 @@ def sample_by_pymc(model: Hierarchy, options: Mapping[str, Any], room: int, rng:
     approximation, options = approximate(model), DEFAULTS | dict(options)
     columns, effects = model.matrix.shape[1], sum(int(codes.max()) + 1 for codes in model.groups.values())
     coordinates = Coordinates.of(approximation, columns + max(room, effects))
-    data = pymc_form.model_data(model, coordinates, *scale_mode(approximation))
+    data = pymc_form.model_data(model, coordinates, *approximation.normal())
     sizes = {"standard_scales": len(model.scale_priors), "standard_latent": len(coordinates.pull)}
     structure = (model.family, list(model.groups), sizes, data["observed"].dtype, pymc_form.other_priors(model))
     compiled = _compiled(repr((structure, options["compile_kwargs"])))

@@ -143,3 +143,11 @@ class Approximation:
     mode: np.ndarray
     settled: bool
     dispersion: tuple[np.ndarray, np.ndarray] | None = None
+
+    def normal(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mode of all the unconstrained scales, and the Cholesky factor of their rough covariance."""
+        root = np.linalg.cholesky(self.collapsed.covariance(self.mode))
+        if self.dispersion is None:
+            return self.mode, root
+        grid, density = self.dispersion
+        return np.append(self.mode, grid[density.argmax()]), linalg.block_diag(root, np.diff(grid).min())

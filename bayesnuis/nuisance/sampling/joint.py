@@ -54,15 +54,11 @@ class _Draw:
 class Joint:
     """A position holds standard normals for the scales, then the coefficients, then each group's effects."""
 
-    def __init__(self, approximation: Approximation, covariance: np.ndarray) -> None:
+    def __init__(self, approximation: Approximation) -> None:
         collapsed = approximation.collapsed
         self._model = model = collapsed.model
         self._likelihood = model.likelihood()
-        self._centre, self._spread = approximation.mode, np.linalg.cholesky(covariance)
-        if approximation.dispersion is not None:
-            grid, density = approximation.dispersion
-            self._centre = np.append(self._centre, grid[density.argmax()])
-            self._spread = linalg.block_diag(self._spread, np.diff(grid).min())
+        self._centre, self._spread = approximation.normal()
 
         at_mode = collapsed.conditional(approximation.mode)
         self._gram = at_mode.reduced.gram

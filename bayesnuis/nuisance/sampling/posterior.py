@@ -94,15 +94,6 @@ def approximate(model: Hierarchy) -> Approximation:
     return propagate(model) if model.exposure is None else laplace(model)
 
 
-def scale_mode(approximation: Approximation) -> tuple[np.ndarray, np.ndarray]:
-    """The mode of all the unconstrained scales, and their rough standard deviations."""
-    mode, spread = approximation.mode, np.sqrt(np.diag(approximation.collapsed.covariance(approximation.mode)))
-    if approximation.dispersion is None:
-        return mode, spread
-    grid, density = approximation.dispersion
-    return np.append(mode, grid[density.argmax()]), np.append(spread, np.diff(grid).min())
-
-
 def _sample_scales(approximation: Approximation, sampler: str, draws: int, rng: np.random.Generator) -> Posterior:
     target, mode = approximation.collapsed, approximation.mode
     covariance = target.covariance(mode)
@@ -139,7 +130,7 @@ def _sample_scales(approximation: Approximation, sampler: str, draws: int, rng: 
 
 def _sample_jointly(approximation: Approximation, draws: int, rng: np.random.Generator) -> Posterior:
     model = approximation.collapsed.model
-    target = Joint(approximation, approximation.collapsed.covariance(approximation.mode))
+    target = Joint(approximation)
     scales, columns = len(model.scale_priors), model.matrix.shape[1]
     chains = nuts.sample(target.value_and_gradient, target.size, target.values, scales + columns, draws, rng)
     return from_chains(model, chains, rng)

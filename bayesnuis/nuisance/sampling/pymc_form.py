@@ -25,8 +25,8 @@ def other_priors(model: Hierarchy) -> dict[int, ScalePrior]:
     return {place: prior for place, prior in enumerate(model.scale_priors.values()) if prior.table is not None}
 
 
-def model_data(model: Hierarchy, coordinates: Coordinates, mode: np.ndarray, spread: np.ndarray) -> dict[str, Any]:
-    """``mode`` and ``spread`` describe the unconstrained scales."""
+def model_data(model: Hierarchy, coordinates: Coordinates, mode: np.ndarray, root: np.ndarray) -> dict[str, Any]:
+    """``mode`` and ``root`` are those of `Approximation.normal`."""
     part, priors, (centre, unit) = Part("", model, {}), list(model.scale_priors.values()), model.standardisation
     rows, fixed, blocks = part.rows, len(model.fixed_scales), len(model.blocks)
     members = np.array([codes.max() + 1 for codes in model.groups.values()], dtype=int)
@@ -52,7 +52,7 @@ def model_data(model: Hierarchy, coordinates: Coordinates, mode: np.ndarray, spr
         "bounded": np.isfinite(upper).astype(float),
         "span": np.where(np.isfinite(upper), upper - lower, 1),
         "mode": mode,
-        "width": spread / _SLOPE,
+        "width": np.linalg.norm(root, axis=1) / _SLOPE,
         "information": coordinates.information,
         "coupling": coordinates.coupling,
         "pull": coordinates.pull,

@@ -17,7 +17,7 @@ from bayesnuis.nuisance.model.pymc_model import Part, build_model
 from bayesnuis.nuisance.sampling import pymc_form
 from bayesnuis.nuisance.sampling.coordinates import Coordinates
 from bayesnuis.nuisance.sampling.joint import Joint
-from bayesnuis.nuisance.sampling.posterior import approximate, scale_mode
+from bayesnuis.nuisance.sampling.posterior import approximate
 from tests.analyses import CROSS_FITTED, bayesian
 from tests.nuisance.sampling.test_integration import GROUPS, PRIORS, hierarchy
 
@@ -59,7 +59,7 @@ def log_determinant(function, position):
 def gaps_of_our_density(model, theirs, rng):
     approximation = approximate(model)
     if model.family != "gaussian":
-        target = Joint(approximation, approximation.collapsed.covariance(approximation.mode))
+        target = Joint(approximation)
         for position in rng.normal(0, 0.5, (3, target.size)):
             value, gradient = target.value_and_gradient(position)
             step = 1e-5 * rng.normal(size=target.size)
@@ -84,7 +84,7 @@ def gaps_of_the_sampled_model(model, theirs, rng):
     """With two spare effects, as in a fold that lacks some clusters."""
     approximation, scales = approximate(model), len(model.scale_priors)
     size = model.matrix.shape[1] + sum(codes.max() + 1 for codes in model.groups.values())
-    data = pymc_form.model_data(model, Coordinates.of(approximation, size + 2), *scale_mode(approximation))
+    data = pymc_form.model_data(model, Coordinates.of(approximation, size + 2), *approximation.normal())
     sampled = pymc_form.sampling_model(model, data)
     density = sampled.compile_logp()
     derived = sampled.replace_rvs_by_values([sampled["point"], sampled["latent"]])
