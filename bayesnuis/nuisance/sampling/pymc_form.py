@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from bayesnuis.nuisance import compat
+from bayesnuis.nuisance.model.families import VARIANCE_FLOOR
 from bayesnuis.nuisance.model.hierarchy import NOISE_SCALE, Hierarchy
 from bayesnuis.nuisance.model.priors import ScalePrior
 from bayesnuis.nuisance.model.pymc_model import Part, observe
 from bayesnuis.nuisance.sampling.coordinates import Coordinates
+from estimators.core.groups import summing_matrix
 
 _ONE = np.log(np.e - 1)  # its softplus is 1
 _SLOPE = 1 - 1 / np.e  # of the softplus there
@@ -37,13 +39,16 @@ def model_data(model: Hierarchy, coordinates: Coordinates, mode: np.ndarray, roo
     half_normal = np.array([place for place, prior in enumerate(priors) if prior.table is None], dtype=int)
     lower, upper = np.array([prior.bounds for prior in priors], dtype=float).T
     known = np.broadcast_to(model.known, len(model.outcome))[rows]
-    return {
+    effects = {name: first + model.groups[name][rows] for first, name in zip(firsts, model.groups, strict=True)}
+    by_row = {
         "observed": part.observed,
         "exposure": np.ones(len(rows)) if model.exposure is None else model.exposure[rows].astype(float),
         "offset": centre + unit * model.intercept_prior.parameters["mu"] + known,
-        "unit": np.float64(unit),
         "basis": np.ascontiguousarray(model.matrix[rows], dtype=float),
-        **{name: first + model.groups[name][rows] for first, name in zip(firsts, model.groups, strict=True)},
+    }
+    return {
+        **(_rotated(by_row, effects) if model.family == "gaussian" else by_row | effects),
+        "unit": np.float64(unit),
         "fixed_scales": model.fixed_scales.astype(float),
         "scale_of": scale_of,
         "half_normal": half_normal,
@@ -59,6 +64,29 @@ def model_data(model: Hierarchy, coordinates: Coordinates, mode: np.ndarray, roo
     }
 
 
+def _rotated(by_row: Mapping[str, np.ndarray], effects: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """Fewer rows with the same Gaussian likelihood, which no rotation of the rows changes.
+
+    Rows that share all their random effects give one for their mean, on which those effects have a ``loading``. The
+    departures from the means give a triangle. The ``omitted`` rows are all zeros, and so tell only of the noise.
+    """
+    values = np.column_stack([by_row["basis"], by_row["observed"] - by_row["offset"]])
+    codes = np.column_stack([np.zeros(len(values), dtype=int), *effects.values()])
+    _, first, cell, count = np.unique(codes, axis=0, return_index=True, return_inverse=True, return_counts=True)
+    means = summing_matrix(cell.ravel(), len(count)) @ values / count[:, None]
+    triangle = np.linalg.qr(values - means[cell.ravel()], mode="r")
+    kept, extra = np.vstack([np.sqrt(count)[:, None] * means, triangle]), (0, len(triangle))
+    return {
+        "observed": kept[:, -1].copy(),
+        "exposure": np.ones(len(kept)),
+        "offset": np.zeros(len(kept)),
+        "basis": kept[:, :-1].copy(),
+        "loading": np.pad(np.sqrt(count), extra),
+        "omitted": np.float64(len(values) - len(kept)),
+        **{name: np.pad(own[first], extra) for name, own in effects.items()},
+    }
+
+
 def sampling_model(model: Hierarchy, numbers: Mapping[str, Any]) -> Any:
     """``point`` holds the unconstrained scales, and ``latent`` the coefficients and then each group's effects."""
     pm = compat.load("pymc")
@@ -70,9 +98,11 @@ def sampling_model(model: Hierarchy, numbers: Mapping[str, Any]) -> Any:
 
         eta = data["basis"] @ latent[: data["basis"].shape[1]]
         for name in model.groups:
-            eta = eta + latent[data[name]]
+            eta = eta + data.get("loading", 1) * latent[data[name]]
         link, noise = data["offset"] + data["unit"] * eta, sd[-1] if NOISE_SCALE[model.family] else None
         observe("outcome", model.family, link, data["unit"], noise, data["exposure"], observed=data["observed"])
+        if "omitted" in data:
+            pm.Potential("omitted_rows", -data["omitted"] * pm.math.log(sd[-1] ** 2 + VARIANCE_FLOOR) / 2)
     return result
 
 
