@@ -44,6 +44,7 @@ TRIALS = {
         "stepped_wedge", "complaints session year trained", ["service", "prior_complaints", "prior_force"], {},
     ),
 }  # fmt: skip
+SHORTER = {("sw-police-yearly.csv.gz", "pymc"): {"draws": 150, "tune": 150}}  # or it takes over an hour
 ROLES = {"stepped_wedge": ("outcome", "cluster", "period", "treatment"), "lago": ("outcome", "center")}
 
 if __name__ == "__main__":
@@ -52,7 +53,7 @@ if __name__ == "__main__":
         arguments = dict(zip(ROLES.get(name, ("cluster", "treatment")), columns.split(), strict=True)) | others
         (auto, quick), (nuts, slow) = (
             timed(getattr(bn, name), Path(sys.argv[2], file), **arguments, covariates=covariates, nuisance=model)
-            for model in (bn.Bayes(), bn.Bayes(sampler=sys.argv[1]))
+            for model in (bn.Bayes(), bn.Bayes(sampler=sys.argv[1], sample=SHORTER.get((file, sys.argv[1]))))
         )
         gap = ((auto.tidy()["estimate"] - nuts.tidy()["estimate"]) / auto.tidy()["std_error"]).abs().max()
         sound = [f"{fit.diagnostics()['ok'].mean():.0%}" for fit in (auto, nuts)]
