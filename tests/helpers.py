@@ -62,3 +62,15 @@ def rounded(data):
 def said(fit):
     """The summary on one line."""
     return " ".join(fit.summary().split())
+
+
+def literal_completion(y, predicted, chance, cell):
+    """Each row's cell's mean under missing="model", written out."""
+    result = pd.Series(float("nan"), y.index)
+    for _, rows in y.groupby(cell):
+        seen = rows.dropna().index
+        inverse = 1 / chance[seen]
+        weights = inverse / (inverse.sum() - inverse) if len(seen) > 1 else inverse
+        error = (weights * (y[seen] - predicted[seen])).sum() / weights.sum()
+        result[rows.index] = predicted[rows.index].mean() + error
+    return result

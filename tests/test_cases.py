@@ -10,7 +10,7 @@ import bayesnuis as bn
 from tests.helpers import ignoring
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-DESIGNS = ("parallel", "wedges")
+DESIGNS = ("parallel", "wedges", "survival")
 CASES = [
     case
     for file in [

@@ -15,10 +15,11 @@ from tests.analyses import FOLDERS, bayesian
 ROOT = Path(__file__).resolve().parents[1]
 # From the top down.
 FLOORS = {
-    "bayesnuis": "cli plans simulate methods wedge results storage nuisance tables work notes errors _engine",
-    "bayesnuis.nuisance": "options levels crossfit choice learners sampling model interface terms guards compat",
+    "bayesnuis": "cli plans simulate methods wedge survival results storage nuisance tables work notes errors _engine",
+    "bayesnuis.nuisance": "observation options levels crossfit choice learners sampling model interface terms guards "
+    "compat",
 }
-SHARED_ENGINE = {"core", "wedge"}
+SHARED_ENGINE = {"core", "wedge", "survival"}
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text("utf-8"))
     for package in ("bayesnuis", "estimators")

@@ -41,6 +41,11 @@ class Choice:
         notes.remark("There are no covariates, so no nuisance model was fitted. Baseline covariates can add precision.")
         return Choice("none")
 
+    def companion(self) -> Bayes:
+        """The default model for another task, sampled as this one is. It shares no formula or prior."""
+        own = self.settings if isinstance(self.settings, Bayes) else Bayes()
+        return Bayes(sampler=own.sampler, draws=own.draws, sample=own.sample)
+
     def bind(self, task: Task) -> Learner:
         kinds: dict[str, type] = {"bayes": BayesLearner, "ensemble": EnsembleLearner, "estimator": ScikitLearner}
         return kinds[self.name](self.settings, task)
@@ -60,7 +65,7 @@ def read_nuisance(given: object, names: Sequence[str] = NAMES, argument: str = "
         if "cox" not in names:
             raise DataError(
                 f"{argument}={type(given).__name__}() is a lifelines fitter, which suits only the survival and "
-                f"censoring arguments of interference. Choose from {listing(names)}."
+                f"censoring arguments. Choose from {listing(names)}."
             )
         return Choice("lifelines", given)
     if hasattr(given, "fit") and hasattr(given, "predict"):

@@ -16,6 +16,7 @@ from bayesnuis.tables.covariates import Covariates
 from bayesnuis.tables.labels import Labelled
 
 _MAX_INDICATORS = 24
+_COLUMNS = {"propensity": "propensity", "observation": "chance_observed"}
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ class Task:
         What messages call the model.
     counted : tuple, optional
         "trials" or "exposure", and each row's. The outcome is then events over that.
+    seen : ndarray, optional
+        Whose outcome was observed. The others' is a filler, which nothing is trained on or judged by.
     """
 
     name: str
@@ -80,6 +83,7 @@ class Task:
     blind: bool = False
     role: str = "nuisance"
     counted: tuple[str, np.ndarray] | None = None
+    seen: np.ndarray | None = None
 
     @cached_property
     def observed(self) -> np.ndarray:
@@ -108,11 +112,15 @@ class Task:
 
     def columns(self, predictions: np.ndarray) -> dict[str, np.ndarray]:
         """Predictions under the names that users see."""
-        return {"propensity" if self.role == "propensity" else "prediction": predictions}
+        return {_COLUMNS.get(self.role, "prediction"): predictions}
 
     def judged(self, predictions: np.ndarray) -> list["Judged"]:
         """What held-out predictions for all rows are compared with."""
-        return [Judged(self.name, self.outcome, predictions, self.strata, np.arange(len(predictions)))]
+        return [self._judged(predictions, self.strata)]
+
+    def _judged(self, predictions: np.ndarray, strata: np.ndarray) -> "Judged":
+        rows = np.arange(len(predictions)) if self.seen is None else np.flatnonzero(self.seen)
+        return Judged(self.name, self.outcome[rows], predictions[rows], strata[rows], rows)
 
     def explained(self, predictions: np.ndarray, rows: np.ndarray) -> float:
         """R-squared among ``rows``, averaged over the outcomes."""
@@ -147,6 +155,12 @@ class Judged:
 
     def _centred(self, values: np.ndarray) -> np.ndarray:
         return values - (np.bincount(self.strata, values) / np.maximum(np.bincount(self.strata), 1))[self.strata]
+
+
+def with_filler(outcome: np.ndarray) -> dict[str, Any]:
+    """A `Task`'s ``outcome`` and ``seen``, from outcomes that are NaN where they were lost."""
+    seen = ~np.isnan(outcome)
+    return {"outcome": np.where(seen, outcome, outcome[seen].min()), "seen": None if seen.all() else seen}
 
 
 def ordered_features(name: str, codes: np.ndarray, labels: Sequence[str]) -> dict[str, np.ndarray]:

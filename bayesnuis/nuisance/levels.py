@@ -5,6 +5,7 @@ levels for itself gains nothing from them, and left in, their differences betwee
 """
 
 import numpy as np
+from scipy import sparse
 
 from bayesnuis.nuisance.crossfit import CrossFit, failing_as
 from bayesnuis.nuisance.guards import seeded_globals
@@ -15,21 +16,25 @@ REFERENCE_ROWS = 2000
 
 
 def levelled(fitted: CrossFit, block: np.ndarray) -> np.ndarray:
-    """A fit's level in a ``block`` is its mean prediction there, over rows that are the same for every fold."""
+    """Each row's prediction, with every fold's fit at one level in each ``block``."""
     task, block = fitted.learner.task, np.unique(block, return_inverse=True)[1]
-    order, counts = np.argsort(block, kind="stable"), np.bincount(block)
-    each = max(REFERENCE_ROWS // len(counts), 50)
-    reference = np.concatenate([thinned(own, each) for own in np.split(order, np.cumsum(counts)[:-1])])
-    sizes = np.ones(len(reference)) if task.counted is None else task.counted[1][reference]
-    shares = sizes / np.bincount(block[reference], sizes)[block[reference]]
-    averager = summing_matrix(block[reference], len(counts), shares)
-
+    reference, averager = reference_rows(block, None if task.counted is None else task.counted[1])
     result = fitted.predictions.mean(axis=0)
     with failing_as(f"The {task.role} model failed to predict"), one_thread(), seeded_globals([0]):
         for fits, fold in zip(fitted.fits, fitted.folds.of_rows, strict=True):
             levels = np.array([averager @ fitted.learner.predict(fit, reference) for fit in fits])
             result -= (levels - levels.mean(axis=0))[fold, block] / len(fitted.fits)
     return result
+
+
+def reference_rows(block: np.ndarray, sizes: np.ndarray | None = None) -> tuple[np.ndarray, sparse.csr_array]:
+    """The rows at which every fold's fit is compared, and the matrix that averages them in each block."""
+    order, counts = np.argsort(block, kind="stable"), np.bincount(block)
+    each = max(REFERENCE_ROWS // len(counts), 50)
+    reference = np.concatenate([thinned(own, each) for own in np.split(order, np.cumsum(counts)[:-1])])
+    sizes = np.ones(len(reference)) if sizes is None else sizes[reference]
+    shares = sizes / np.bincount(block[reference], sizes)[block[reference]]
+    return reference, summing_matrix(block[reference], len(counts), shares)
 
 
 def thinned(rows: np.ndarray, most: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The keywords that every cross-fitted analysis shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -79,6 +79,8 @@ class Options:
 
     def cross_fit(self, learner: Learner, folds: Folds, notes: Notes, remedy: str = RANDOMISED) -> CrossFit:
         """Run the loop, and pass on what its fits have to say."""
+        if learner.task.seen is not None:
+            folds = replace(folds, usable=learner.task.seen & folds.usable)
         fitted = cross_fit(learner, folds, self.seed, self.n_jobs, self.progress)
         reports = [
             (label, fit.diagnostics) for fits in fitted.fits for label, fit in zip(folds.labels, fits, strict=True)

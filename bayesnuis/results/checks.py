@@ -14,7 +14,7 @@ from bayesnuis.results.privacy import FEWEST, Redaction, round_ends
 from bayesnuis.storage.records import stored
 
 _BINS, _PER_BIN, _POINTS, _ROWS = 10, 10, 41, 4000
-_PANELS = 4
+_PANELS, _ARMS = 4, 4
 
 
 @stored("line")
@@ -44,7 +44,9 @@ def panels(fitted: CrossFit, redaction: Redaction) -> list[Panel]:
     judged = [own for own in task.judged(predictions) if len(own.rows)]
     result = [_calibration(task, own) for own in judged[:_PANELS]]
     if task.role == "propensity":
-        result.append(_overlap(task.outcome == 1, predictions))
+        result.append(_overlap(task, predictions, ("Treated", "Untreated"), "treatment"))
+    if task.role == "observation":
+        result.append(_overlap(task, predictions, ("Observed", "Lost"), "being observed"))
     if isinstance(learner, Curve):
         result.append(_against_kaplan_meier(fitted, learner))
     curves = _learned_curves(fitted) or [panel for own in judged[:1] for panel in _marginal_curves(task, own)]
@@ -85,14 +87,14 @@ def _calibration(task: Task, own: Judged) -> Panel:
     return Panel(f"{task.role.capitalize()}: calibration", f"Predicted {own.name}, held out", "Observed mean", lines)
 
 
-def _overlap(treated: np.ndarray, chances: np.ndarray) -> Panel:
+def _overlap(task: Task, chances: np.ndarray, groups: tuple[str, str], of: str) -> Panel:
     low, high = round_ends(chances.min() - 0.01, chances.max() + 0.01)
     edges = np.linspace(max(low, 0), min(high, 1), 21)
     lines = [
         Line(label, "steps", colour, edges, np.append(np.histogram(chances[inside], edges)[0] / inside.sum(), 0))
-        for colour, (label, inside) in enumerate((("Treated", treated), ("Untreated", ~treated)))
+        for colour, (label, inside) in enumerate(zip(groups, (task.outcome == 1, task.outcome == 0), strict=True))
     ]
-    return Panel("Propensity: overlap", "Held-out chance of treatment", "Share of the group", lines)
+    return Panel(f"{task.role.capitalize()}: overlap", f"Held-out chance of {of}", "Share of the group", lines)
 
 
 def _against_kaplan_meier(fitted: CrossFit, curve: Curve) -> Panel:
@@ -103,8 +105,7 @@ def _against_kaplan_meier(fitted: CrossFit, curve: Curve) -> Panel:
     for fold, fit in enumerate(fitted.fits[0]):
         rows = fitted.folds.held_out(0, fold)
         survival[rows] = np.exp(-curve.cumulative(fit, rows, task.observed[rows, None], times, left)[:, 0])
-    arms = {"Treated": task.observed[:, 0] == 1, "Untreated": task.observed[:, 0] == 0}
-    for colour, (label, inside) in enumerate(arms.items()):
+    for colour, (label, inside) in enumerate(list(task.arms.items())[:_ARMS]):
         steps = task.follow_up(np.flatnonzero(inside)).kaplan_meier()
         observed = np.exp(-steps.totals[0, steps.passed(times, left=False)])
         lines.append(Line(f"{label}: Kaplan-Meier", "line", colour, times, observed))

@@ -47,6 +47,10 @@ class Nuisances:
     def analysed(self) -> Table | None:
         return self.table
 
+    @property
+    def missing(self) -> str:
+        return self.table.missing
+
     def find(self, nuisance: str | None, fold: object, repeat: int) -> tuple[Learner, Fit, np.ndarray]:
         """One fit with its learner and training rows."""
         name, repeat, place = _locate(list(self.fitted), *self._splits, nuisance, fold, repeat)
@@ -122,7 +126,7 @@ class Nuisances:
         return SavedNuisances(
             list(self.fitted), labels, repeats, self.diagnostics(), self.panels() if self.fitted else [],
             Deferred(draws, tuple(keys)).settled() if posteriors else None,
-            {"data": self.data(), "predictions": self.predictions()} if rows else {},
+            {"data": self.data(), "predictions": self.predictions()} if rows else {}, self.missing,
         )  # fmt: skip
 
     @property
@@ -143,6 +147,7 @@ class SavedNuisances:
     checks: list[list[Panel]]
     draws: Deferred[Draws] | None
     rows: dict[str, pd.DataFrame] = field(default_factory=dict)
+    missing: str = ""
 
     @property
     def analysed(self) -> Table | None:
@@ -185,7 +190,7 @@ class SavedNuisances:
             known = {key: redaction.draws(_without_people(own, set())) for key, own in draws.known.items()}
             draws = Deferred(None, (), known, draws.refused)
         kept = {name: self._rows(name) for name in ("data", "predictions") if rows}
-        return SavedNuisances(self.names, self.folds, self.repeats, self.table, self.checks, draws, kept)
+        return SavedNuisances(self.names, self.folds, self.repeats, self.table, self.checks, draws, kept, self.missing)
 
     def _rows(self, name: str) -> pd.DataFrame:
         if name not in self.rows:

@@ -35,7 +35,8 @@ def refittable(function: Function) -> Function:
             # Set in place: a copy of the result would raise its warnings again.
             vars(result).update(_refit=refit, _nuisances=replace(nuisances, gain=gain))
             # The cheap measure spares most analyses the unadjusted refit.
-            worse = nuisances.gain is None and any(own.cluster_error() > 1 for own in nuisances.fitted.values())
+            adjusting = (own for name, own in nuisances.fitted.items() if name != "observation")
+            worse = nuisances.gain is None and any(own.cluster_error() > 1 for own in adjusting)
             if worse and not any(WORSE_THAN_MEANS in note for note in result._notes) and gain() > _COSTLY:
                 vars(result).update(_notes=(*result._notes, _warn_of_loss(gain())))
         return result

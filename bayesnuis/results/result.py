@@ -20,6 +20,7 @@ from bayesnuis.results.privacy import Redaction
 from bayesnuis.results.report import Advice, Report
 from bayesnuis.results.sensitivity import SCALES, Refit, Sensitivity, over_priors, over_splits
 from bayesnuis.results.summary import Summary
+from bayesnuis.results.tipping import Losses
 from bayesnuis.results.variance import Variance
 from bayesnuis.results.weights import weight_matrix
 from bayesnuis.storage.archive import write_record
@@ -41,6 +42,7 @@ class Result(ABC):
     _nuisances: Nuisances | SavedNuisances
     _notes: tuple[str, ...]
     _refit: Refit | None = None
+    _losses: Losses | None = None
     _versions: Mapping[str, str] | None = None  # of a loaded result, those that made it
     seed: int
     _SOURCE: ClassVar[str]
@@ -221,13 +223,22 @@ class Result(ABC):
 
     def summary(self, level: float = 0.95) -> str:
         """The estimand, design, method, estimates and notes as plain text."""
-        return self._summary(read_level(level)).text()
+        return self._whole_summary(read_level(level)).text()
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return self._summary(0.95).html()
+        return self._whole_summary(0.95).html()
+
+    def _whole_summary(self, level: float) -> Summary:
+        """With what was missing, after the design."""
+        summary = self._summary(level)
+        facts = list(summary.facts.items())
+        if self._nuisances.missing:
+            place = list(summary.facts).index("Design") + 1 if "Design" in summary.facts else len(facts)
+            facts.insert(place, ("Missing", self._nuisances.missing))
+        return replace(summary, facts=dict(facts))
 
     def _refitter(self) -> Refit:
         if isinstance(self._nuisances, SavedNuisances):
@@ -238,10 +249,19 @@ class Result(ABC):
             )
         return self._refit.changing(small_sample=self.correction)
 
+    def _modelled_losses(self) -> Losses:
+        if self._losses is None:
+            loaded = isinstance(self._nuisances, SavedNuisances)
+            raise DataError(
+                'tipping_point needs blank outcomes that were kept, by missing="model".'
+                + (" A loaded result has not got their rows. Run the analysis again." if loaded else "")
+            )
+        return self._losses
+
     def _to_save(self, rows: bool, posteriors: bool) -> Self:
         nuisances = self._nuisances.saved(rows, posteriors)
         kept = self if rows else self._impersonal()
-        return replace(kept, _nuisances=nuisances, _refit=None, _versions=self._versions or versions())
+        return replace(kept, _nuisances=nuisances, _refit=None, _losses=None, _versions=self._versions or versions())
 
     def _impersonal(self) -> Self:
         """Without any single person's values in its own fields, to be sent to someone else."""
@@ -269,7 +289,7 @@ class Result(ABC):
             raise DataError(f"sensitivity is a {type(sensitivity).__name__}. Pass the result of prior_sensitivity().")
         with quietly():
             shown = self._impersonal()
-            summary, diagnostics = shown._summary(0.95), self.diagnostics()
+            summary, diagnostics = shown._whole_summary(0.95), self.diagnostics()
             report = Report(
                 summary=summary,
                 estimates=summary.table if summary.whole_table is None else summary.whole_table,

@@ -1,5 +1,6 @@
 """Refitting under other priors or other splits, and how far that moves the estimates."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 SCALES = (0.25, 0.5, 2, 4)
 SMALL, LARGE = 0.25, 0.5  # shifts, in standard errors
-_MODELS = ("nuisance", "propensity", "survival", "censoring")
+_MODELS = ("nuisance", "propensity", "survival", "censoring", "observation")
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,19 @@ class Refit:
         changes = {}
         for argument in _MODELS:
             given = self.arguments.get(argument, "bayes" if argument == "nuisance" else None)
+            if argument == "observation" and given is None and self.arguments.get("missing") == "model":
+                given = self._default_observation()
             name = given.get("model", "bayes") if isinstance(given, Mapping) else given
             if isinstance(name, Bayes) or (isinstance(name, str) and name in ("bayes", "ensemble")):
                 choice = read_nuisance(given)
                 settings = change(choice.settings)
                 changes[argument] = {"model": choice.name} | {f.name: getattr(settings, f.name) for f in fields(Bayes)}
         return self.changing(**changes)
+
+    def _default_observation(self) -> Bayes | None:
+        if "observation" not in inspect.signature(self.analysis).parameters or self.arguments.get("time") is not None:
+            return None
+        return read_nuisance(self.arguments.get("nuisance", "bayes")).companion()
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, choose, is_number, show, whole_number
-from bayesnuis.simulate.everyday_trial import explained
+from bayesnuis.simulate.everyday_trial import explained, with_losses
 from bayesnuis.simulate.trial import SimulatedTrial
 
 _ICC, _AUTOCORRELATION, _SIZE_CV, _TREND = 0.05, 0.8, 0.6, 0.05
@@ -23,6 +23,7 @@ def ordinary_wedge(
     outcome: str = "continuous",
     covariates: str = "linear",
     correlation: str = "nested",
+    lost: float = 0.0,
     seed: int = 0,
 ) -> SimulatedTrial:
     """A stepped wedge with a baseline period and a constant effect, for any of the three stepped-wedge functions.
@@ -46,6 +47,8 @@ def ordinary_wedge(
     correlation : {"nested", "irregular"}
         "irregular" suits no working model: a cluster's effects decay by 0.6 a period and have heavy tails, clusters
         differ in their noise, and each has an effect of treatment of its own.
+    lost : float
+        The share of outcomes left blank: more with a low x1 before treatment, and with a high one after.
     seed : int
 
     Examples
@@ -82,7 +85,13 @@ def ordinary_wedge(
         y, truth = _binary(eta, treated, effect / 2, rng), effect / 2
 
     table = {"cluster": cluster + 1, "period": period + 1, **({"id": person + 1} if cohort else {})}
-    table |= {"treated": treated.astype(int), "x1": x[0], "x2": x[1], "x3": x[2], "y": y}
+    table |= {
+        "treated": treated.astype(int),
+        "x1": x[0],
+        "x2": x[1],
+        "x3": x[2],
+        "y": with_losses(y, lost, x[0], treated, cluster, rng),
+    }
     arguments = {"outcome": "y", "cluster": "cluster", "period": "period", "treatment": "treated"}
     truths = {"effect": truth, "average": truth}
     return SimulatedTrial(pd.DataFrame(table), arguments | {"covariates": ["x1", "x2", "x3"]}, truths)

@@ -7,6 +7,7 @@ import numpy as np
 from bayesnuis.errors import DataError, counted, show
 from bayesnuis.notes import Notes
 from bayesnuis.tables.columns import numbers
+from bayesnuis.tables.missing import is_blank
 from bayesnuis.tables.table import Table
 
 
@@ -19,13 +20,14 @@ def size_column(trials: Hashable | None, exposure: Hashable | None) -> Hashable 
 def read_amounts(
     table: Table, outcome: Hashable, size_name: Hashable | None, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's total, and its size. The caller leaves out the rows of size 0."""
-    total = numbers("outcome", table.frame[outcome])
+    """Each row's total, which is NaN if it was lost, and its size. The caller leaves out the rows of size 0."""
+    seen, total = ~is_blank(table.frame[outcome]), np.full(len(table.frame), np.nan)
+    total[seen] = numbers("outcome", table.frame[outcome][seen])
     if size_name is None:
         return total, np.ones(len(total))
     role = table.roles[size_name]
     size = numbers(role, table.frame[size_name])
-    _check(outcome, total, role, size_name, size)
+    _check(outcome, np.nan_to_num(total), role, size_name, size)
     if not size.all():
         notes.remark(f"Left out {(size == 0).sum():,} of {len(size):,} rows, in which {size_name} is 0.")
     return total, size

@@ -42,14 +42,14 @@ def follow_up(argument: str, column: pd.Series) -> np.ndarray:
     return values
 
 
-def event_indicator(argument: str, column: pd.Series) -> np.ndarray:
+def event_indicator(argument: str, column: pd.Series, other_remedy: str = "") -> np.ndarray:
     """Whether each time is an observed event. Any coding but 0/1 is refused, since 1/2 would erase the censoring."""
     codes, found = distinct(argument, column)
     values = to_numbers(found.astype(object))
     if not np.isin(values, (0, 1)).all():
         raise DataError(
             f"{argument}={show(column.name)} holds {listing(found.tolist())}. Recode it as 1 (or True) for an "
-            "observed event and 0 (or False) for a censored time."
+            f"observed event and 0 (or False) for a censored time.{other_remedy}"
         )
     return np.asarray(values == 1)[codes]
 

@@ -1,5 +1,6 @@
 """Covariates as numbers. Category levels are fixed from the whole table, so every fold has the same columns."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
@@ -13,10 +14,12 @@ from bayesnuis.notes import Notes
 from bayesnuis.tables.codes import declare_missing, means_no_answer
 from bayesnuis.tables.columns import numbers
 from bayesnuis.tables.labels import Labelled, identify
+from bayesnuis.tables.missing import is_blank
 from bayesnuis.tables.table import take_rows
 
 MAX_LEVELS = 100
 MAX_COLUMNS = 200
+BLANK = "(blank)"
 _MEASUREMENT = re.compile(
     r"(?P<bound>[<>~\u2264\u2265]?) ?[-+]?[.,]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)? ?(?P<unit>[^0-9]{0,12}[23]?)"
 )
@@ -76,9 +79,17 @@ class Covariates:
 
 
 def encode_covariates(frame: pd.DataFrame, names: Sequence[Hashable], notes: Notes) -> Covariates:
-    """Numbers and booleans are taken as they are; text and categoricals become indicators."""
-    read = {name: _read(frame[name], notes) for name in names}
+    """Numbers and booleans are taken as they are; text and categoricals become indicators.
+
+    A blank is a category of its own, or gets the mean and an indicator (White and Thompson 2005).
+    """
+    blanks = {name: is_blank(frame[name]) for name in names}
+    read = {name: _filled(frame[name], blanks[name], notes) for name in names}
     count = sum(len(own) - 1 if isinstance(own, Labelled) else int(np.ptp(own) > 0) for own in read.values())
+    if filled := [name for name in names if blanks[name].any()]:
+        notes.remark(
+            f"Blanks in {listing(filled, quote=False)} got the mean and an indicator, or a category of their own."
+        )
     if count > MAX_COLUMNS:
         raise DataError(
             f"The covariates make {count:,} columns once categories are expanded, and the limit is "
@@ -89,6 +100,8 @@ def encode_covariates(frame: pd.DataFrame, names: Sequence[Hashable], notes: Not
     sources, originals = [], {}
     for name in names:
         originals[str(name)], encoded = _expanded(str(name), read[name])
+        if blanks[name].any() and isinstance(read[name], np.ndarray):
+            encoded[f"{name}={BLANK}"] = 1.0 * blanks[name]
         varying = {label: values for label, values in encoded.items() if np.ptp(values) > 0}
         if not varying:
             notes.warn(f"The covariate {show(name)} is the same in every row analysed, and was left out.")
@@ -99,6 +112,24 @@ def encode_covariates(frame: pd.DataFrame, names: Sequence[Hashable], notes: Not
             sources.append(str(name))
     matrix = np.column_stack([np.empty((len(frame), 0)), *columns.values()])
     return Covariates(matrix, tuple(columns), tuple(sources), pd.DataFrame(originals, index=frame.index, copy=False))
+
+
+def _filled(column: pd.Series, blank: np.ndarray, notes: Notes) -> np.ndarray | Labelled:
+    if not blank.any():
+        return _read(column, notes)
+    if blank.all():
+        return np.zeros(len(column))
+    known = _read(column[~blank], notes)
+    if isinstance(known, np.ndarray):
+        # Exactly rounded, so that the order of the rows cannot matter.
+        values = np.full(len(column), np.clip(math.fsum(known) / len(known), known.min(), known.max()))
+        values[~blank] = known
+        return values
+    codes, label = np.full(len(column), len(known)), BLANK
+    codes[~blank] = known.codes
+    while label in known.labels:
+        label += "_"
+    return Labelled(known.name, codes, pd.Index([*known.labels.tolist(), label], dtype=object, tupleize_cols=False))
 
 
 def _read(column: pd.Series, notes: Notes) -> np.ndarray | Labelled:

@@ -15,11 +15,15 @@ DEFAULT_FOLDS = 5
 
 @dataclass(frozen=True)
 class Folds:
-    """``of_rows``, of shape (repeats, rows), holds positions in ``labels``. A single fold trains on itself."""
+    """``of_rows``, of shape (repeats, rows), holds positions in ``labels``. A single fold trains on itself.
+
+    If only some rows are ``usable``, the others are predicted but never trained on.
+    """
 
     of_rows: np.ndarray
     labels: list
     units: str = "whole clusters"
+    usable: np.ndarray | bool = True
 
     @property
     def repeats(self) -> int:
@@ -29,7 +33,7 @@ class Folds:
         return np.flatnonzero(self.of_rows[repeat] == fold)
 
     def training(self, repeat: int, fold: int) -> np.ndarray:
-        return np.flatnonzero((self.of_rows[repeat] != fold) | (len(self.labels) == 1))
+        return np.flatnonzero(((self.of_rows[repeat] != fold) | (len(self.labels) == 1)) & self.usable)
 
 
 def random_folds(cluster: Labelled, strata: np.ndarray, count: int, repeats: int, seed: int, notes: Notes) -> Folds:

@@ -7,21 +7,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, choose, counted, is_number, listing, plain, show, suggestion
+from bayesnuis.errors import DataError, choose, is_number, listing, plain, show, suggestion
 from bayesnuis.notes import Notes
 from bayesnuis.tables.cleaning import IDENTIFIERS, TIMES, cleaned
 from bayesnuis.tables.dates import month_keys
 from bayesnuis.tables.files.options import Findings
+from bayesnuis.tables.missing import CHOICES, Gaps, Modelled, is_blank
 from bayesnuis.tables.reading import as_frame
-from bayesnuis.tables.spelling import as_booleans, labels_of, trimmed, twins
+from bayesnuis.tables.spelling import as_booleans, twins
 from bayesnuis.tables.totals import check_totals
 
 _NUMERIC = ("outcome", "time", "event", "trials", "exposure", "components", "propensity")
+_NOTHING = Modelled()
 
 
 @dataclass(frozen=True)
 class Table:
-    """The complete rows of the columns in use.
+    """The rows kept of the columns in use.
 
     Attributes
     ----------
@@ -31,6 +33,8 @@ class Table:
         The argument that names it, and the rounding error that its numbers still carry.
     findings : Findings
         What reading its file found out.
+    missing : str
+        What the input lacked in each arm, in words.
     """
 
     frame: pd.DataFrame
@@ -39,6 +43,7 @@ class Table:
     roles: Mapping[object, str]
     epsilons: Mapping[object, float]
     findings: Findings
+    missing: str = ""
 
     def take(self, rows: np.ndarray) -> "Table":
         return replace(self, frame=take_rows(self.frame, rows), positions=self.positions[rows])
@@ -75,6 +80,8 @@ def select(
     extras: Mapping[str, object] | None = None,
     may_be_blank: Iterable[str] = (),
     numeric: Collection[object] = (),
+    modelled: Modelled = _NOTHING,
+    coded: Collection[object] = (),
 ) -> Table:
     """Check the named columns and deal with their missing values.
 
@@ -86,8 +93,11 @@ def select(
         Further columns, which may repeat one in ``roles``; None means not given.
     may_be_blank : arguments in whose column a gap has a meaning
     numeric : columns that will be read as numbers, beside those whose role says so
+    modelled : Modelled
+        What ``missing="model"`` keeps. Those blanks stay in the table.
+    coded : columns that hold labels, though their role usually holds numbers
     """
-    choose("missing", missing, ("error", "drop"))
+    choose("missing", missing, CHOICES)
     roles, extras = list(roles), extras or {}
     frame = as_frame(data, [name for argument, name in (*roles, *extras.items()) if argument in IDENTIFIERS])
     used: dict[object, str] = {}
@@ -110,7 +120,9 @@ def select(
         notes.remark(text)
     for text, kept in findings.warnings.items():
         notes.warn(text, kept)
-    as_numbers = [name for name, argument in used.items() if argument in _NUMERIC or name in numeric]
+    as_numbers = [
+        name for name, argument in used.items() if (argument in _NUMERIC or name in numeric) and name not in coded
+    ]
     labelled = [
         name for name, argument in used.items() if argument in (*IDENTIFIERS, *TIMES, "treatment", "arm", "saturation")
     ]
@@ -118,21 +130,15 @@ def select(
     clean = {name: cleaned(frame[name], role, name in as_numbers, findings, notes) for name, role in used.items()}
     columns = {name: own.column for name, own in clean.items()}
 
-    gaps = {name: is_blank(columns[name]) for name, argument in used.items() if argument not in may_be_blank}
-    incomplete = np.logical_or.reduce(list(gaps.values()))
-    if incomplete.any():
-        for name in labelled:
-            _refuse_merged_cells(columns[name], used[name], gaps[name])
-        counts = ", ".join(f"{show(name)} ({gap.sum():,})" for name, gap in gaps.items() if gap.any())
-        found = f"{incomplete.sum():,} of {counted(len(frame), 'row')}"
-        if missing == "error" or incomplete.all():
-            remedy = 'Fill them in, or pass missing="drop"' if missing == "error" else "Fill them in"
-            raise DataError(f"Values are missing in {found}: {counts}. {remedy}.")
-        cluster = next((name for name, argument in used.items() if argument in ("cluster", "center")), None)
-        notes.warn(f"Dropped {found} with missing values: {counts}.{_lost(columns.get(cluster), incomplete)}")
-    positions = np.flatnonzero(~incomplete)
-    complete = take_rows(pd.DataFrame(columns, copy=False), positions)
-    return Table(complete, frame.index, positions, used, {name: own.epsilon for name, own in clean.items()}, findings)
+    gaps = Gaps(columns, used, {name: is_blank(column) for name, column in columns.items()})
+    needed = {name: argument for name, argument in used.items() if argument not in may_be_blank}
+    needed |= {name: argument for argument, name in extras.items() if name is not None and used[name] == "covariates"}
+    for name in (name for name in labelled if gaps.blank[name].any()):
+        _refuse_merged_cells(columns[name], used[name], gaps.blank[name])
+    staying = gaps.settle(missing, modelled, needed, notes)
+    positions, epsilons = np.flatnonzero(staying), {name: own.epsilon for name, own in clean.items()}
+    analysed = take_rows(pd.DataFrame(columns, copy=False), positions)
+    return Table(analysed, frame.index, positions, used, epsilons, findings, gaps.describe(not staying.all()))
 
 
 def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
@@ -140,13 +146,6 @@ def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
     result = frame.take(rows)
     result.index = pd.RangeIndex(len(rows))
     return result
-
-
-def is_blank(column: pd.Series) -> np.ndarray:
-    """Missing values, and text with nothing in it."""
-    blank = column.isna().to_numpy()
-    empty = [label for label in labels_of(column) if not trimmed(label)]
-    return blank | column.isin(empty).to_numpy(dtype=bool) if empty else blank
 
 
 def _require(frame: pd.DataFrame, argument: str, name: object) -> None:
@@ -188,10 +187,3 @@ def _refuse_merged_cells(column: pd.Series, argument: str, blank: np.ndarray) ->
                 f"{argument}={show(column.name)} names each of its {len(filled):,} values once, and is blank in the "
                 "rows below, as merged cells are. Unmerge them and fill each label down, or use ffill() on the column."
             )
-
-
-def _lost(cluster: pd.Series | None, incomplete: np.ndarray) -> str:
-    if cluster is None:
-        return ""
-    lost = cluster[~is_blank(cluster) & ~cluster.isin(cluster[~incomplete])].unique().tolist()
-    return f" That removes {counted(len(lost), 'whole cluster')}: {listing(sorted(lost, key=str))}." if lost else ""

@@ -11,6 +11,7 @@ from bayesnuis.notes import Notes
 from bayesnuis.tables.amounts import size_column
 from bayesnuis.tables.columns import treatment_indicator
 from bayesnuis.tables.labels import Labelled
+from bayesnuis.tables.missing import Modelled
 from bayesnuis.tables.periods import order_periods
 from bayesnuis.tables.table import Table, column_names, one_or_more, select
 from bayesnuis.wedge import schedule
@@ -38,7 +39,9 @@ class Columns:
     folds: Hashable | None = None
 
 
-def select_columns(data: object, columns: Columns, missing: str, notes: Notes) -> tuple[Table, list, list]:
+def select_columns(
+    data: object, columns: Columns, missing: str, modelled: Modelled, notes: Notes
+) -> tuple[Table, list, list]:
     """The table, and the names of its covariates and its strata."""
     if columns.treatment is None and columns.start is None:
         raise DataError(
@@ -62,7 +65,7 @@ def select_columns(data: object, columns: Columns, missing: str, notes: Notes) -
     roles += [*given("treatment"), *(("covariates", name) for name in covariates)]
     roles += [*given("start", "trials", "exposure"), *(("strata", name) for name in strata)]
     extras = {"individual": columns.individual, "folds": columns.folds}
-    return select(data, roles, missing, notes, extras, may_be_blank=["start"]), covariates, strata
+    return select(data, roles, missing, notes, extras, may_be_blank=["start"], modelled=modelled), covariates, strata
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from bayesnuis.notes import Notes
 from bayesnuis.tables.calendar import skips_a_step
 from bayesnuis.tables.dates import read_dates
 from bayesnuis.tables.labels import Labelled, distinct
+from bayesnuis.tables.missing import is_blank
 from bayesnuis.tables.periods import MAX_PERIODS, Timeline, order_periods
-from bayesnuis.tables.table import is_blank
 from bayesnuis.wedge.schedule import NEVER
 
 _DAY = pd.Timedelta(days=1)

@@ -35,8 +35,10 @@ def deferred_icc(trial: Trial) -> Deferred[Components]:
     def fit(_: str) -> Components:
         if reason := obstacle(trial):
             raise DataError(reason)
+        rows = np.flatnonzero(trial.seen)
+        design, nothing = trial.design if trial.seen.all() else trial.design.take(rows), np.empty((len(rows), 0))
         with one_thread():
-            return fit_components(trial.design, trial.outcome, trial.covariates.matrix[:, :0], trial.scatter, _DRAWS)
+            return fit_components(design, trial.outcome[rows], nothing, trial.scatter[rows], _DRAWS)
 
     return Deferred(fit, ("",))
 

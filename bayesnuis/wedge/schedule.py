@@ -10,8 +10,8 @@ from scipy import stats
 from bayesnuis.errors import DataError, counted, is_number, listing, plain, show
 from bayesnuis.notes import Notes
 from bayesnuis.tables.labels import Labelled, distinct, per_cluster
+from bayesnuis.tables.missing import is_blank
 from bayesnuis.tables.periods import Timeline
-from bayesnuis.tables.table import is_blank
 
 NEVER = ("never", "0", "-1", "inf")
 

@@ -11,6 +11,7 @@ from bayesnuis.notes import Notes
 from bayesnuis.tables.amounts import read_amounts, size_column
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, identify
+from bayesnuis.tables.missing import Modelled
 from bayesnuis.tables.periods import Timeline
 from bayesnuis.tables.strata import read_strata
 from bayesnuis.tables.table import Table, take_rows
@@ -20,6 +21,10 @@ from estimators.core.groups import summing_matrix
 from estimators.wedge.design import EFFECTS, Design
 
 MAX_EFFECTS = 300
+_MODELLED = {
+    True: Modelled(("outcome", "covariates")),
+    False: Modelled(("covariates",), "This analysis has no model for a lost outcome. bn.stepped_wedge has one."),
+}
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ class Trial:
     table : Table
         Those rows of the user's columns, and where each came from.
     outcome, size : ndarray
-        Each row's outcome, as a mean over its ``trials`` or ``exposure``; and that amount.
+        Each row's outcome, as a mean over its ``trials`` or ``exposure``, or NaN if it was lost; and that amount.
     kind : {"", "trials", "exposure"}
     arms : pair
         The treatment column's treated and untreated values, if there is one.
@@ -55,7 +60,15 @@ class Trial:
 
     @property
     def scatter(self) -> np.ndarray:
-        return self.design.scatter(self.outcome)
+        return self.design.scatter(np.where(np.isnan(self.outcome), np.nanmean(self.outcome), self.outcome))
+
+    @property
+    def treated(self) -> np.ndarray:
+        return self.design.by_row(self.design.durations[self.design.sequence] > 0)
+
+    @property
+    def seen(self) -> np.ndarray:
+        return ~np.isnan(self.outcome)
 
     @property
     def start_codes(self) -> np.ndarray:
@@ -87,14 +100,15 @@ class Trial:
 
 
 def encode_trial(
-    data: object, columns: Columns, effect: str, missing: str, notes: Notes, canonical: bool = True
+    data: object, columns: Columns, effect: str, missing: str, notes: Notes, cross_fitted: bool = True
 ) -> Trial:
     """Check the table against the design's rules, and encode it.
 
-    ``canonical`` orders the rows within cells too, so that a learner's random draws do not depend on the input's order.
+    A ``cross_fitted`` analysis can model lost outcomes. Its rows are ordered within cells too, so that a learner's
+    random draws do not depend on the input's order.
     """
     choose("effect", effect, EFFECTS)
-    table, names, strata_names = select_columns(data, columns, missing, notes)
+    table, names, strata_names = select_columns(data, columns, missing, _MODELLED[cross_fitted], notes)
     frame, size_name = table.frame, size_column(columns.trials, columns.exposure)
     total, size = read_amounts(table, columns.outcome, size_name, notes)
     clusters = identify("cluster", frame[columns.cluster])
@@ -111,11 +125,12 @@ def encode_trial(
     stratum_of = np.zeros(len(clusters), dtype=np.intp)
     stratum_of[clusters.codes] = strata.codes
     usable = (size > 0) & ~rollout.waiting
+    usable &= _in_observed_cells(clusters, periods, usable, usable & ~np.isnan(total), notes)
     usable &= _in_usable_periods(rollout.grid, strata, stratum_of, usable, effect, notes)
     rows = np.flatnonzero(usable & _in_informative_strata(rollout, strata, usable, notes))
     encoded = encode_covariates(take_rows(frame[names], rows), names, notes)
     keys = [size[rows], total[rows], *encoded.matrix.T, *([] if people is None else [people.codes[rows]])]
-    order = np.lexsort([*(keys if canonical else []), (clusters.codes * len(periods) + periods.codes)[rows]])
+    order = np.lexsort([*(keys if cross_fitted else []), (clusters.codes * len(periods) + periods.codes)[rows]])
     rows, encoded = rows[order], encoded.take(order)
 
     kind, size = "" if size_name is None else table.roles[size_name], size[rows]
@@ -170,6 +185,25 @@ def _people(column: pd.Series, cluster: Labelled, period: Labelled) -> Labelled:
             "person has one in each period."
         )
     return Labelled(ids.name, codes, ids.labels[pairs % len(ids)])
+
+
+def _in_observed_cells(
+    cluster: Labelled, period: Labelled, rows: np.ndarray, seen: np.ndarray, notes: Notes
+) -> np.ndarray:
+    """For each row. A prediction in place of a whole cell would hold no effect of treatment, and claim no error."""
+    if not seen.any():
+        raise DataError("The outcome is blank in every row that can be analysed. Fill it in.")
+    cell = cluster.codes * len(period) + period.codes
+    observed = np.bincount(cell, seen)[cell] > 0
+    if len(empty := np.unique(cell[rows & ~observed])):
+        names = [f"{cluster.show(code // len(period))} at {period.show(code % len(period))}" for code in empty[:6]]
+        notes.warn(
+            f"No outcome was observed in {counted(len(empty), 'cluster-period')} ({', '.join(names[:5])}"
+            f"{', ...' if len(empty) > 5 else ''}). Their {counted(int((rows & ~observed).sum()), 'row')} could not be "
+            "weighted for, and were left out, as they are from tipping_point(). That is unbiased only if losing a "
+            "whole cluster-period is unrelated to its outcomes."
+        )
+    return observed
 
 
 def _in_usable_periods(
@@ -230,9 +264,9 @@ def _check_sizes(trial: Trial) -> None:
             f"cluster={show(trial.cluster.name)} has only {listing(trial.cluster.labels)}. Standard errors come "
             "from differences between clusters, so give at least three, and preferably twelve or more."
         )
-    if np.ptp(trial.outcome) == 0 and not trial.scatter.any():
+    if np.ptp(observed := trial.outcome[trial.seen]) == 0 and not trial.scatter.any():
         raise DataError(
-            f"outcome={show(trial.outcome_name)} is {show(float(trial.outcome[0]))} in every row analysed. "
+            f"outcome={show(trial.outcome_name)} is {show(float(observed[0]))} in every row analysed. "
             "Pass a column that varies."
         )
     effects = len(design.keys)
@@ -248,8 +282,7 @@ def _check_covariates(trial: Trial, notes: Notes) -> None:
     """Adjusting for what treatment decides removes part of its effect, with no other sign of trouble."""
     design, covariates = trial.design, trial.covariates
     sequence = trial.start_codes[design.cluster]
-    treated = (design.durations > 0)[design.sequence[design.cluster], design.period].astype(np.intp)
-    if copies := covariates.decided_by(treated):
+    if copies := covariates.decided_by(trial.treated.astype(np.intp)):
         raise DataError(
             f"The covariate {listing(copies)} repeats treatment={show(trial.treatment_name)}, so the covariates "
             "determine who is treated. Remove it."

@@ -23,6 +23,10 @@ class Cells:
         m: the mean over the cell's people of their predictions under each arm.
     stratum : integer ndarray of shape (clusters,)
         Codes below ``strata``.
+    seen : boolean ndarray of shape (clusters, periods)
+        Whether any outcome was observed. A cell with none has people and predictions, but no Y.
+    shift : ndarray of shape (clusters, periods), optional
+        What a sensitivity analysis adds to each cell's mean, seen or not.
     """
 
     size: np.ndarray
@@ -32,6 +36,8 @@ class Cells:
     stratum: np.ndarray
     strata: int
     longitudinal: bool
+    seen: np.ndarray | bool = True
+    shift: np.ndarray | None = None
 
     @property
     def arms(self) -> int:
@@ -43,20 +49,36 @@ class Cells:
         return (self.arm[..., None] == np.arange(self.arms)) & (self.size > 0)[..., None]
 
     @cached_property
+    def observed(self) -> np.ndarray:
+        """`member`, for the cells that have a Y."""
+        return self.member & np.asarray(self.seen)[..., None]
+
+    @cached_property
     def counts(self) -> np.ndarray:
         """The clusters in each stratum, period and arm."""
-        result = np.zeros((self.strata, *self.member.shape[1:]), dtype=np.intp)
-        np.add.at(result, self.stratum, self.member)
-        return result
+        return self._counted(self.member)
 
     @property
     def clusters_by_arm(self) -> np.ndarray:
-        return self.member.any(axis=1).sum(axis=0)
+        """Those that have a Y."""
+        return self.observed.any(axis=1).sum(axis=0)
 
-    @property
+    @cached_property
     def large(self) -> np.ndarray:
-        """By stratum and period, whether each of its arms has two or more clusters."""
-        return (self.counts != 1).all(axis=2) & self.counts.any(axis=2)
+        """By stratum and period, whether each of its arms has two or more clusters with a Y."""
+        return ((self._counted(self.observed) > 1) | (self.counts == 0)).all(axis=2) & self.counts.any(axis=2)
+
+    def inverse(self, weighting: str, cells: np.ndarray) -> np.ndarray:
+        """w / p for these ``cells``, which are `member` or `observed`, and 0 for the others."""
+        share = self._counted(cells) / np.maximum(self.counts.sum(axis=2, keepdims=True), 1)
+        return np.divide(
+            self.weights(weighting)[..., None], share[self.stratum], out=np.zeros(cells.shape), where=cells
+        )
+
+    def _counted(self, cells: np.ndarray) -> np.ndarray:
+        result = np.zeros((self.strata, *cells.shape[1:]), dtype=np.intp)
+        np.add.at(result, self.stratum, cells)
+        return result
 
     def having(self, arms: np.ndarray) -> np.ndarray:
         """By stratum and period, whether it has all these arms."""
@@ -72,8 +94,12 @@ class Cells:
         return replace(self, size=self.size * kept)
 
     def take(self, clusters: np.ndarray) -> "Cells":
-        by_cluster = ("size", "mean", "arm", "predicted", "stratum")
-        return replace(self, **{name: getattr(self, name)[clusters] for name in by_cluster})
+        return replace(self, **{name: own[clusters] for name, own in self._by_cluster.items()})
+
+    @property
+    def _by_cluster(self) -> dict:
+        names = ("size", "mean", "arm", "predicted", "stratum", "seen", "shift")
+        return {name: getattr(self, name) for name in names if np.ndim(getattr(self, name))}
 
     def weights(self, weighting: str) -> np.ndarray:
         """w, up to a factor for each period."""
@@ -106,7 +132,7 @@ class Grouping:
 
     @classmethod
     def of(cls, cells: Cells) -> "Grouping":
-        sizes, alone = np.bincount(cells.stratum, minlength=cells.strata), cells.large
+        sizes, alone = np.bincount(cells.stratum, minlength=cells.strata), cells.large.copy()
         large = alone.any(axis=1)
         whole, home, pooled = (sizes > 0) & ~large, np.arange(cells.strata), list[int]()
         if whole.sum() == 1:

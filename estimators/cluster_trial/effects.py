@@ -1,6 +1,6 @@
 """Arm means, their differences and their ratios, as equations for the sandwich core."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from estimators.cluster_trial.means import ArmMeans
 from estimators.core.freedom import BellMcCaffrey
 from estimators.core.inference import combine
 from estimators.core.links import LINKS
+from estimators.core.replicates import Deletions
 from estimators.core.sandwich import Equation
 from estimators.core.scores import InfluenceScores
 
@@ -51,7 +52,15 @@ class Part:
     pooled: tuple[int, ...]
 
 
-def parts(cells: Cells, effects: Sequence[Effect], weighting: str) -> Iterator[Part]:
+# From some clusters' cells, those clusters' positions, the arms wanted, the weighting and the grouping.
+Averager = Callable[[Cells, np.ndarray, np.ndarray, str, Grouping], ArmMeans]
+
+
+def plain_means(cells: Cells, _: np.ndarray, wanted: np.ndarray, weighting: str, grouping: Grouping) -> ArmMeans:
+    return ArmMeans(cells, wanted, weighting, grouping)
+
+
+def parts(cells: Cells, effects: Sequence[Effect], weighting: str, averager: Averager = plain_means) -> Iterator[Part]:
     """An effect is in none of them if it has fewer than two clusters in one of its arms."""
     cells = cells.only((cells.clusters_by_arm >= 2)[cells.arm])
     domains: dict[bytes, tuple[Cells, list[int]]] = {}
@@ -69,13 +78,15 @@ def parts(cells: Cells, effects: Sequence[Effect], weighting: str) -> Iterator[P
         grouping = Grouping.of(own)
         stratum = own.stratum[grouping.first]
         rows = np.where(grouping.whole[stratum], len(cells.size) + stratum, clusters[grouping.first])
-        yield Part(places, _equation(own, chosen, weighting, grouping), rows, grouping.pooled)
+        wanted = np.unique(np.concatenate([[0], *(effect.arms for effect in chosen)]))
+        means = averager(own, clusters, wanted, weighting, grouping)
+        yield Part(places, _equation(own, chosen, wanted, means, grouping.deletions), rows, grouping.pooled)
 
 
-def _equation(cells: Cells, effects: list[Effect], weighting: str, grouping: Grouping) -> Equation:
-    wanted = np.unique(np.concatenate([[0], *(effect.arms for effect in effects)]))
+def _equation(
+    cells: Cells, effects: list[Effect], wanted: np.ndarray, means: ArmMeans, deletions: Deletions
+) -> Equation:
     coefficients = np.array([effect.coefficients[wanted] for effect in effects])
-    means, deletions = ArmMeans(cells, wanted, weighting, grouping), grouping.deletions
     linked = _Linked(means, coefficients, [effect.link for effect in effects])
     return Equation(
         estimate=linked.estimate,
@@ -86,6 +97,21 @@ def _equation(cells: Cells, effects: list[Effect], weighting: str, grouping: Gro
         freedom=None if cells.longitudinal else BellMcCaffrey(means.shares, coefficients),
         parameters=len(deletions.sizes),
     )
+
+
+@dataclass(frozen=True)
+class OfDifferences:
+    """The degrees of freedom of these ``arms``' differences from the control, for another effect on the same people."""
+
+    cells: Cells
+    arms: np.ndarray
+
+    def __call__(self, influence: np.ndarray) -> np.ndarray:
+        unit, df = np.eye(self.cells.arms), np.full(len(self.arms), np.nan)
+        for part in parts(self.cells, [Effect(unit[arm] - unit[0]) for arm in self.arms], "individual"):
+            assert part.equation.freedom is not None
+            df[part.places] = part.equation.freedom(influence)
+        return df
 
 
 @dataclass(frozen=True)

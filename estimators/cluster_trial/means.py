@@ -4,7 +4,7 @@
 
 R_ag is the mean of Y_i - m_ai over group g's clusters in arm a, weighted by w_i / p_as, and W_g is the group's share
 of sum w_i. A large stratum is a group, and so are all small strata together. With periods, that is worked out in each,
-and then pooled.
+and then pooled. A cluster with no outcome is in the first sum alone.
 
 Every part is a sum over a group's clusters, so a replicate needs only its own group's sums changed.
 """
@@ -18,23 +18,32 @@ from estimators.core.freedom import Shares
 from estimators.core.groups import summing_matrix
 
 # The sums, each with a value for every arm: of w, w m, w / p, (Y - m) w / p, and the clusters.
+# With a shift there are two more: of w / p and of the shift times that, over the clusters with or without a Y.
 _WEIGHT, _PREDICTED, _INVERSE, _RESIDUAL, _COUNT = range(5)
 _STEP = 1e-20
 
 
 class ArmMeans:
-    """Of the ``wanted`` arms, from cells in which every cluster has someone, and every stratum-period those arms."""
+    """Of the ``wanted`` arms, from cells in which every cluster has someone, and every stratum-period those arms.
 
-    def __init__(self, cells: Cells, wanted: np.ndarray, weighting: str, grouping: Grouping) -> None:
-        self._cells, self._grouping = cells, grouping
+    If R is no plain mean, ``deleted`` has its value in each unit's own group and each arm, without that unit. Where
+    that is NaN, the plain mean's is used.
+    """
+
+    def __init__(
+        self, cells: Cells, wanted: np.ndarray, weighting: str, grouping: Grouping, deleted: np.ndarray | None = None
+    ) -> None:
+        self._cells, self._grouping, self._deleted = cells, grouping, deleted
         self._by_size = weighting in ("individual", "cluster")  # how periods are pooled
 
-        member, predicted = cells.member[..., wanted], cells.predicted[..., wanted]
-        weight = np.broadcast_to(cells.weights(weighting)[..., None], member.shape)
-        share = cells.counts[..., wanted] / np.maximum(cells.counts.sum(axis=2, keepdims=True), 1)
-        inverse = np.divide(weight, share[cells.stratum], out=np.zeros(member.shape), where=member)
-        residual = cells.mean[..., None] - predicted
-        self._parts = np.stack([weight, weight * predicted, inverse, inverse * residual, member], axis=2)
+        observed, predicted = cells.observed[..., wanted], cells.predicted[..., wanted]
+        weight = np.broadcast_to(cells.weights(weighting)[..., None], observed.shape)
+        inverse, residual = cells.inverse(weighting, cells.observed)[..., wanted], cells.mean[..., None] - predicted
+        parts = [weight, weight * predicted, inverse, inverse * residual, observed]
+        if cells.shift is not None:
+            assigned = cells.inverse(weighting, cells.member)[..., wanted]
+            parts += [assigned, assigned * cells.shift[..., None]]
+        self._parts = np.stack(parts, axis=2)
 
     @cached_property
     def estimate(self) -> np.ndarray:
@@ -47,7 +56,11 @@ class ArmMeans:
         deletions = self._grouping.deletions
         count = deletions.sizes[deletions.group, None, None, None]
         peers = _summed(deletions.group, self._units)[deletions.group]
-        return self._changed_by(count / (count - 1) * (peers - self._units) - peers)
+        change = count / (count - 1) * (peers - self._units) - peers
+        if self._deleted is not None:
+            exact = self._deleted[:, None] * (self._own_sums + change)[:, :, _INVERSE] - self._own_sums[:, :, _RESIDUAL]
+            change[:, :, _RESIDUAL] = np.where(np.isnan(exact), change[:, :, _RESIDUAL], exact)
+        return self._changed_by(change)
 
     @cached_property
     def influence(self) -> np.ndarray:
@@ -116,9 +129,11 @@ class ArmMeans:
 
 def _standardised(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A group's part of mu_a times sum w, and its part of sum w. Both are 0 if it lacks an arm."""
-    weight, predicted, inverse, residual, count = np.moveaxis(sums, -2, 0)
+    weight, predicted, inverse, residual, count, *shifted = np.moveaxis(sums, -2, 0)
     complete = (count.real > 1e-6).all(axis=-1, keepdims=True)
     mean_residual = residual / np.where(complete, inverse, 1)
+    if shifted:
+        mean_residual = mean_residual + shifted[1] / np.where(complete, shifted[0], 1)
     return complete * (predicted + weight * mean_residual), complete * weight
 
 

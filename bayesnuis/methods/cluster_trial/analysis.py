@@ -5,16 +5,18 @@ from typing import Any
 
 from bayesnuis.errors import choose
 from bayesnuis.methods.cluster_trial import checks, facts
-from bayesnuis.methods.cluster_trial.estimates import estimate
-from bayesnuis.methods.cluster_trial.outcome_model import fit_outcome_model, under_every_arm
 from bayesnuis.methods.cluster_trial.result import ClusterTrialResult
-from bayesnuis.methods.cluster_trial.table import Columns, Trial, encode_trial
+from bayesnuis.methods.cluster_trial.solving import Models, solve_means, solve_risks
+from bayesnuis.methods.cluster_trial.table import Columns, encode_trial
 from bayesnuis.notes import Notes
-from bayesnuis.nuisance.choice import Choice, read_nuisance
+from bayesnuis.nuisance.choice import NAMES, read_nuisance
+from bayesnuis.nuisance.learners.lifelines_curves import PRESETS
 from bayesnuis.nuisance.options import Options
 from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
+from bayesnuis.survival.events import Response
+from bayesnuis.survival.models import read_floor
 from bayesnuis.work import one_thread
 from estimators.core.sandwich import CORRECTIONS
 
@@ -23,9 +25,14 @@ from estimators.core.sandwich import CORRECTIONS
 def cluster_trial(
     data: Any,
     *,
-    outcome: Hashable,
     cluster: Hashable,
     treatment: Hashable | Sequence[Hashable],
+    outcome: Hashable | None = None,
+    time: Hashable | None = None,
+    event: Hashable | None = None,
+    times: float | Sequence[float] | None = None,
+    cause: Any = None,
+    censored: Any = 0,
     treated: Any = None,
     control: Any = None,
     strata: Hashable | Sequence[Hashable] | None = None,
@@ -38,6 +45,10 @@ def cluster_trial(
     period_order: Sequence[Any] | None = None,
     baseline: Any = None,
     nuisance: Any = "bayes",
+    observation: Any = None,
+    survival: Any = None,
+    censoring: Any = None,
+    censoring_floor: float = 0.05,
     small_sample: str = "auto",
     folds: int | str = 5,
     repeats: int = 1,
@@ -55,8 +66,15 @@ def cluster_trial(
     ----------
     data : pandas, polars or pyarrow table, or path
         One row per person, or with ``trials`` or ``exposure`` per group of people.
-    outcome, cluster : column names
+    cluster : column name
     treatment : column name, or a list of a factorial trial's factors
+    outcome : column name
+    time, event : column names
+        In place of ``outcome``: the follow-up time, and 1 if it ended in the event or 0 if it was censored.
+    times : number or list
+        When the risks are wanted. Each arm's mean is then its risk by that time.
+    cause, censored : optional
+        With competing risks, the codes in ``event`` for the event of interest and for censoring. All others compete.
     treated, control : optional
         With two arms, name either, unless the column is 0/1 or boolean. With more, name the control. For factors,
         give one value for all, or a list or dict with one for each.
@@ -77,13 +95,21 @@ def cluster_trial(
     baseline : a period or a list of them, optional
         Those before treatment began, if ``treatment`` holds each cluster's eventual arm in them too.
     nuisance : {"bayes", "none", "linear", "ensemble"}, Bayes, scikit-learn estimator or PyMC model function
+        For a time to an event it models both survival and censoring, and "linear" is Cox's model.
+    observation : {"bayes", "ensemble", "none"}, Bayes, or scikit-learn classifier, optional
+        With ``missing="model"``, the model of whose outcome was observed. By default it is Bayesian.
+    survival, censoring : as ``nuisance``, or {"cox", "kaplan_meier", "weibull"}, or a lifelines fitter, optional
+    censoring_floor : float
+        The least chance of being uncensored that a weight may use.
     small_sample : {"auto", "jackknife", "mancl_derouen", "kauermann_carroll", "df", "none"}
         "auto" is the jackknife, which follows the strata.
     folds : int or column name
     repeats : int
         Random splits into folds, whose predictions are averaged.
     seed : int
-    missing : {"error", "drop"}
+    missing : {"error", "drop", "model"}
+        "model" keeps rows with blank covariates or outcomes. The estimates are then valid if outcomes are missing at
+        random, and either the nuisance or the observation model is right.
     n_jobs : int
         Folds fitted at once, by joblib. It does not change the result.
     progress : "auto", True or False
@@ -105,10 +131,13 @@ def cluster_trial(
     ['mean', 'mean', 'difference', 'ratio', 'odds_ratio']
     """
     notes, options = Notes(), Options.read(folds, repeats, seed, n_jobs, progress)
-    choice = read_nuisance(nuisance)
+    choice = read_nuisance(nuisance, NAMES if time is None else (*NAMES, *PRESETS))
+    models = Models.read(choice, nuisance, observation, survival, censoring, missing, outcome)
+    floor = read_floor(censoring_floor)
     choose("small_sample", small_sample, CORRECTIONS)
+    response = Response(outcome=outcome, time=time, event=event, times=times, cause=cause, censored=censored)
     columns = Columns(
-        outcome=outcome, cluster=cluster, treatment=treatment, treated=treated, control=control, strata=strata,
+        response=response, cluster=cluster, treatment=treatment, treated=treated, control=control, strata=strata,
         covariates=covariates, trials=trials, exposure=exposure, by=by, period=period, individual=individual,
         period_order=period_order, baseline=baseline, folds=options.fold_column,
     )  # fmt: skip
@@ -118,18 +147,19 @@ def cluster_trial(
         checks.warn_of_sizes(notes)
 
     with one_thread():
-        fitted = None
-        if _adjusts(trial, choice, isinstance(nuisance, str) and nuisance == "bayes", notes):
-            fitted = fit_outcome_model(trial, choice, options, notes)
-        estimates = estimate(trial, None if fitted is None else under_every_arm(fitted), notes)
-        variance = estimates.variance(small_sample)
+        if trial.events is None:
+            solved = solve_means(trial, models, options, notes)
+        else:
+            solved = solve_risks(trial, trial.events, models, floor, small_sample, options, notes)
+        variance = solved.estimates.variance(small_sample)
 
     return ClusterTrialResult(
         _variance=variance,
-        _revary=Deferred(estimates.variance, CORRECTIONS),
-        _nuisances=Nuisances(trial.table, {"outcome": fitted} if fitted else {}),
+        _revary=Deferred(solved.estimates.variance, CORRECTIONS),
+        _nuisances=Nuisances(trial.table, solved.fitted, gain=solved.gain),
         _notes=tuple(notes.texts),
-        _keys=estimates.keys,
+        _losses=solved.losses,
+        _keys=solved.estimates.keys,
         _clusters=facts.cluster_means(trial),
         _names={
             "design": facts.design_name(trial),
@@ -139,24 +169,7 @@ def cluster_trial(
             "subgroup": trial.subgroup.name,
         },
         _kind=trial.kind,
-        _facts=facts.design_facts(trial) | {"Adjustment": facts.describe_adjustment(trial, choice, fitted, options)},
+        _facts=facts.design_facts(trial) | solved.facts,
+        _in_time=solved.in_time,
         seed=options.seed,
     )
-
-
-def _adjusts(trial: Trial, choice: Choice, by_default: bool, notes: Notes) -> bool:
-    """With no covariates, a trial whose clusters change arm is adjusted for its baseline only if a model is named."""
-    if choice.name == "none":
-        return False
-    if trial.covariates.names or getattr(choice.settings, "formula", None) is not None:
-        return True
-    if not trial.baseline:
-        notes.remark("There are no covariates, so no nuisance model was fitted. Baseline covariates can add precision.")
-        return False
-    if trial.switches and by_default:
-        notes.remark(
-            "There are no covariates, so no nuisance model was fitted. To adjust for the baseline periods alone, pass "
-            "nuisance=bn.Bayes()."
-        )
-        return False
-    return True

@@ -24,6 +24,15 @@ def check_arguments(treatments: list, period: object, need_period: dict) -> None
             raise DataError(f"{name}={show(value)} needs period. Give that too, or leave it out.")
 
 
+def check_time_to_event(time: object, others: dict) -> None:
+    for name, value in others.items():
+        if time is not None and value is not None:
+            raise DataError(
+                f"time and {name} are both given. A time to an event needs one row for each person, in a trial whose "
+                f"clusters keep their arm, so leave out {name}."
+            )
+
+
 def check_outcome(name: str, values: np.ndarray) -> None:
     if np.ptp(values) == 0:
         raise DataError(f"outcome={show(name)} is {show(float(values[0]))} in every row compared. Check the column.")
@@ -64,11 +73,11 @@ def check_subgroups(found: Labelled, role: str) -> None:
 
 def check_arms(cells: Cells, arms: Arms, cluster: Labelled) -> None:
     for arm in np.flatnonzero(cells.clusters_by_arm < 2):
-        own = cluster.labels[cells.member[..., arm].any(axis=1)]
+        own = cluster.labels[cells.observed[..., arm].any(axis=1)]
         found = f"only one cluster ({listing(own)})" if len(own) else "no cluster"
         raise DataError(
             f"treatment={show(arms.rows.name)} is {arms.rows.show(arm)} in {found} that can be compared, so its effect "
-            "cannot be told from the clusters' own differences. Each arm needs at least two."
+            "cannot be told from the clusters' own differences. Each arm needs at least two with an outcome."
         )
     if len(cluster) < 3:
         raise DataError(f"cluster={show(cluster.name)} has only {len(cluster)} clusters. It needs at least three.")

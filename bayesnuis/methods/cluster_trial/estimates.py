@@ -1,25 +1,29 @@
 """The rows of ``tidy()``: which effects there are, and their inference in every subgroup and weighting."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import choose, listing, plain
+from bayesnuis.errors import choose, listing
 from bayesnuis.methods.cluster_trial import checks
 from bayesnuis.methods.cluster_trial.arms import Arms
 from bayesnuis.methods.cluster_trial.table import Trial
 from bayesnuis.notes import Notes
 from bayesnuis.results.variance import CORRECTION_NAMES, Variance
 from estimators.cluster_trial.design import PERIOD_WEIGHTINGS, WEIGHTINGS, Cells
-from estimators.cluster_trial.effects import Effect, Part, parts
+from estimators.cluster_trial.effects import Averager, Effect, Part, parts, plain_means
 from estimators.core.inference import Inference, side_by_side
 from estimators.core.links import SCALES
 from estimators.core.sandwich import CORRECTIONS, sandwich
 
 RATIOS = ("ratio", "odds_ratio")
+CERTAIN = (
+    "Ratios that cannot be formed are left out, and the other intervals take that arm's mean as certain, so they may "
+    "be too narrow."
+)
 _FEW_DF = 3
 
 
@@ -28,6 +32,26 @@ class Row:
     term: str
     arm: object
     effect: Effect
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One subgroup's cells, at one time if the outcome has times.
+
+    Attributes
+    ----------
+    crude : ndarray
+        Each arm's unadjusted mean. It decides which ratios there are, so that every adjustment gives the same rows.
+    terms : int
+        How many of the difference, ratio and odds ratio are wanted.
+    """
+
+    subgroup: int
+    cells: Cells
+    crude: np.ndarray
+    terms: int
+    time: float | None = None
+    averager: Averager = plain_means
 
 
 @dataclass(frozen=True)
@@ -52,41 +76,47 @@ class Estimates:
         return Variance(inference, correction, f"{name}; {_quantiles(compared)}.", tuple(caveats))
 
 
-def estimate(trial: Trial, predictions: np.ndarray | None, notes: Notes) -> Estimates:
+def outcome_samples(
+    trial: Trial, predictions: np.ndarray | None, outcomes: np.ndarray | None, shift: np.ndarray | None, notes: Notes
+) -> Iterator[Sample]:
+    """The arguments are those of `Trial.cells`."""
+    proportion, arm = trial.kind in ("binary", "trials"), trial.arms.rows.codes
+    for code in range(len(trial.subgroup)):
+        rows = np.flatnonzero(trial.subgroup.codes == code)
+        seen = rows[trial.seen[rows]]
+        total, size = (np.bincount(arm[seen], own[seen], len(trial.arms)) for own in (trial.total, trial.size))
+        crude = total / np.where(size > 0, size, np.nan)
+        for extreme in np.flatnonzero(((crude == 0) & ~(trial.total < 0).any()) | ((crude == 1) & proportion)).tolist():
+            notes.warn(
+                f"{trial.outcome_name} is {'0' if crude[extreme] == 0 else 'an event'} for everyone with "
+                f"{trial.arms.described(extreme)}{trial.in_subgroup(code)}. {CERTAIN}"
+            )
+        yield Sample(code, trial.cells(rows, predictions, outcomes, shift), crude, 2 + proportion)
+
+
+def estimate(trial: Trial, samples: Iterable[Sample], notes: Notes) -> Estimates:
     keys, found = list[tuple](), list[tuple[np.ndarray, Part]]()
-    weightings = PERIOD_WEIGHTINGS if trial.longitudinal else WEIGHTINGS
-    for code, label in enumerate(trial.subgroup.labels.tolist()):
-        cells = trial.cells(np.flatnonzero(trial.subgroup.codes == code), predictions)
-        where = f" where {trial.subgroup.name} is {plain(label)}" if trial.subgroup.name else ""
-        rows = list(_rows(trial, cells, where, notes))
+    weightings, labels = PERIOD_WEIGHTINGS if trial.longitudinal else WEIGHTINGS, trial.subgroup.labels.tolist()
+    for sample in samples:
+        rows = list(_rows(trial, sample, notes))
         for weighting in weightings:
-            own = list(parts(cells, [row.effect for row in rows], weighting))
+            own = list(parts(sample.cells, [row.effect for row in rows], weighting, sample.averager))
             found += [(len(keys) + np.array(part.places), part) for part in own]
-            keys += [(row.term, weighting, row.arm, label) for row in rows]
-        _explain(trial, cells, rows, own, where, notes)
+            keys += [(row.term, weighting, row.arm, labels[sample.subgroup], sample.time) for row in rows]
+        _explain(trial, sample.cells, rows, own, trial.in_subgroup(sample.subgroup), notes)
 
-    table = pd.DataFrame(keys, columns=["term", "weighting", "arm", "subgroup"])
-    table = table if trial.subgroup.name else table.drop(columns="subgroup")
-    return Estimates(table, found, len(trial.cluster) + len(trial.stratum), _jackknife(trial, found))
+    table = pd.DataFrame(keys, columns=["term", "weighting", "arm", "subgroup", "time"])
+    unused = [name for name, used in (("subgroup", trial.subgroup.name), ("time", trial.events)) if not used]
+    return Estimates(
+        table.drop(columns=unused), found, len(trial.cluster) + len(trial.stratum), _jackknife(trial, found)
+    )
 
 
-def _rows(trial: Trial, cells: Cells, where: str, notes: Notes) -> Iterator[Row]:
-    """Which ratios there are depends on the unadjusted means, so that every adjustment gives the same rows."""
+def _rows(trial: Trial, sample: Sample, notes: Notes) -> Iterator[Row]:
     labels, unit = trial.arms.labels, np.eye(len(trial.arms))
     yield from (Row("mean", label, Effect(own)) for label, own in zip(labels, unit, strict=True))
-
-    sizes = (cells.size[..., None] * cells.member).sum(axis=(0, 1))
-    crude = ((cells.size * cells.mean)[..., None] * cells.member).sum(axis=(0, 1)) / np.where(sizes > 0, sizes, np.nan)
-    proportion = trial.kind in ("binary", "trials")
-    extreme = ((crude == 0) & (trial.total >= 0).all()) | ((crude == 1) & proportion)
-    for arm in np.flatnonzero(extreme).tolist():
-        notes.warn(
-            f"{trial.outcome_name} is {'0' if crude[arm] == 0 else 'an event'} for everyone with "
-            f"{trial.arms.described(arm)}{where}. Ratios that cannot be formed are left out, and the other intervals "
-            "take that arm's mean as certain, so they may be too narrow."
-        )
-    for term in list(SCALES)[: 2 + proportion]:
-        usable = np.isfinite(SCALES[term](crude)) | (term == "difference")
+    for term in list(SCALES)[: sample.terms]:
+        usable = np.isfinite(SCALES[term](sample.crude)) | (term == "difference")
         for arm in (arm for arm in range(1, len(labels)) if usable[0] and usable[arm]):
             yield Row(term, labels[arm], Effect(unit[arm] - unit[0], SCALES[term].name))
     yield from _factorial(trial.arms, notes)

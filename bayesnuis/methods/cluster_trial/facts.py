@@ -1,17 +1,21 @@
 """The estimand, the design and the adjustment in a trialist's words, for the summary."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import counted, listing
 from bayesnuis.methods.cluster_trial.table import Trial
-from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.options import Options
+from bayesnuis.survival.events import Events
 
 
 def measure(trial: Trial) -> str:
     """What an arm's mean is."""
+    if trial.events is not None:
+        return trial.events.estimand
     if trial.kind == "exposure":
         return f"rate of {trial.outcome_name} per unit of {trial.size_name}"
     return f"{'mean' if trial.kind == 'continuous' else 'proportion with'} {trial.outcome_name}"
@@ -44,12 +48,14 @@ def design_facts(trial: Trial) -> dict[str, str]:
         rows = f"{trial.size.sum():,.0f} {'observations' if trial.longitudinal else 'people'}"
     unit = "cluster-period" if trial.longitudinal else "cluster"
     spread = "" if trial.kind == "exposure" else f", {sizes.min():,.0f} to {sizes.max():,.0f} per {unit}"
-    counts = (f"{arms.described(arm)}: {count:,}" for arm, count in enumerate(cells.clusters_by_arm))
+    counts = (f"{arms.described(arm)}: {count:,}" for arm, count in enumerate(cells.member.any(axis=1).sum(axis=0)))
     facts = {
         "Estimand": estimand,
         "Design": f"{len(trial.cluster):,} clusters ({trial.cluster.name}) and {rows}{spread}. {_randomisation(trial)}",
         "Arms": f"Clusters{' ever' if trial.switches else ''} with {'; '.join(counts)}.",
     }
+    if trial.events is not None:
+        facts["Follow-up"] = trial.events.describe()
     if trial.longitudinal:
         kinds = {
             f"Compared, in order ({trial.period.name})": trial.period.labels,
@@ -76,7 +82,7 @@ def _randomisation(trial: Trial) -> str:
     return f"Randomised within {kind} ({stratum.name}){'' if trial.switches else unequal}."
 
 
-def describe_adjustment(trial: Trial, choice: Choice, fitted: CrossFit | None, options: Options) -> str:
+def describe_adjustment(trial: Trial, fitted: CrossFit | None, options: Options) -> str:
     names = [trial.covariates.listed(), f"{trial.outcome_name} at baseline" if trial.baseline else ""]
     listed = " and ".join(filter(None, names))
     if fitted is None:
@@ -84,8 +90,19 @@ def describe_adjustment(trial: Trial, choice: Choice, fitted: CrossFit | None, o
     return f"For {listed or 'the formula'}, by {fitted.describe()}, {options.describe(fitted.folds)}."
 
 
+def describe_curves(trial: Trial, events: Events, fitted: Mapping[str, CrossFit], options: Options) -> dict[str, str]:
+    if not fitted:
+        curves = "Aalen-Johansen" if events.others else "Kaplan-Meier"
+        assumed = f"Risks are from weighted {curves} curves, which take censoring to be unrelated to the risk."
+        return {"Adjustment": f"{describe_adjustment(trial, None, options)} {assumed}"}
+    names, how = trial.covariates.listed() or "the formula", options.describe(fitted["survival"].folds)
+    facts = {"Adjustment": f"For {names}, by doubly robust censoring weights, {how}."}
+    return facts | {name.capitalize(): f"By {model.describe()}." for name, model in fitted.items()}
+
+
 def cluster_means(trial: Trial) -> pd.DataFrame:
     """Each cluster's observed mean in each arm that it was in, and the people or rows behind it."""
+    trial = trial if trial.seen.all() else trial.take(np.flatnonzero(trial.seen))
     key, codes = np.unique(trial.cluster.codes * len(trial.arms) + trial.arms.rows.codes, return_inverse=True)
     size = np.bincount(codes, trial.size)
     people = np.bincount(codes, trial.people)

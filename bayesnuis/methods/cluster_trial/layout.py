@@ -1,20 +1,24 @@
 """The outcome model's task: its covariates, and the default terms of its Bayesian model."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import plain
 from bayesnuis.methods.cluster_trial.table import Trial
-from bayesnuis.nuisance.interface import Judged, Layout, Task
+from bayesnuis.nuisance.choice import Choice
+from bayesnuis.nuisance.interface import Judged, Layout, Task, with_filler
+from bayesnuis.nuisance.learners.curves import SurvivalTask
 from bayesnuis.nuisance.model.layouts import SPLINE_KNOTS, linear_factor, product_terms, treatment_factor
 from bayesnuis.nuisance.terms import Factor, Term, penalised_spline
 from bayesnuis.tables.covariates import Covariates
 from bayesnuis.tables.labels import Labelled
 
 _MAX_STRATA = 100  # past this, the clusters' own intercepts stand for them
+_CLUSTERS_PER_STRATUM = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,18 +39,43 @@ class ArmTask(Task):
     kinds: tuple[str, ...]
 
     def columns(self, predictions: np.ndarray) -> dict[str, np.ndarray]:
+        if predictions.ndim == 1:  # of being observed, in one's own arm
+            return super().columns(predictions)
         by_arm = {f"under {plain(label)}": own for label, own in zip(self.arm.labels, predictions.T, strict=True)}
         return {"prediction": self._own(predictions)} | by_arm
 
     def judged(self, predictions: np.ndarray) -> list[Judged]:
         cells = self.block * len(self.arm) + self.arm.codes
-        return [Judged(self.name, self.outcome, self._own(predictions), cells, np.arange(len(cells)))]
+        return [self._judged(predictions if predictions.ndim == 1 else self._own(predictions), cells)]
 
     def of_kind(self, *kinds: str) -> list[int]:
         return [column for column, kind in enumerate(self.kinds) if kind in kinds]
 
     def _own(self, predictions: np.ndarray) -> np.ndarray:
         return predictions[np.arange(len(predictions)), self.arm.codes]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArmCurveTask(SurvivalTask, ArmTask):
+    @property
+    def arms(self) -> dict[str, np.ndarray]:
+        labels = self.arm.texts(np.arange(len(self.arm)))
+        return {f"Arm {label}": self.arm.codes == code for code, label in enumerate(labels)}
+
+
+def curve_task(task: ArmTask, choice: Choice, **events: Any) -> ArmCurveTask:
+    """A learner with no priors to shrink them gets no cluster means, and indicators of strata only if those are few."""
+    own: dict[str, Any] = (
+        {field.name: getattr(task, field.name) for field in fields(task)} | events | {"layout": _HAZARDS}
+    )
+    if choice.name != "bayes":
+        covariates, stratum = task.covariates.without(np.array(task.of_kind("cluster_means"), dtype=int)), task.stratum
+        kinds = [kind for kind in task.kinds if kind != "cluster_means"]
+        if _CLUSTERS_PER_STRATUM * len(stratum) <= len(task.cluster) and len(stratum) <= _MAX_STRATA:
+            texts = enumerate(stratum.texts(np.arange(1, len(stratum))), 1)
+            covariates = covariates.plus({f"{stratum.name}={text}": 1.0 * (stratum.codes == k) for k, text in texts})
+        own |= {"covariates": covariates, "kinds": (*kinds, *["strata"] * (len(covariates.names) - len(kinds)))}
+    return ArmCurveTask(**own)
 
 
 def arm_task(trial: Trial) -> ArmTask:
@@ -56,7 +85,7 @@ def arm_task(trial: Trial) -> ArmTask:
     group = np.where(trial.whole.large[stratum, period], stratum, len(trial.stratum))
     block = (group * len(trial.period) + period) * len(trial.subgroup) + trial.subgroup.codes
     return ArmTask(
-        name=trial.outcome_name, layout=_LAYOUT, outcome=trial.total / trial.size, covariates=covariates,
+        name=trial.outcome_name, layout=_LAYOUT, **with_filler(trial.total / trial.size), covariates=covariates,
         cluster=trial.cluster, treatment=pd.DataFrame(indicators), person=trial.person,
         period=trial.period if len(trial.period) > 1 else None,
         counted=(trial.kind, trial.size) if trial.size_name else None,
@@ -135,3 +164,8 @@ _LAYOUT = Layout(
     # A slope between clusters is learned from few of them, and a wide prior would add more noise than it removes.
     scales={"cluster_means": 0.05, "cluster_covariates": 0.25},
 )  # fmt: skip
+_HAZARDS = replace(
+    _LAYOUT,
+    learned=(*_LAYOUT.learned, "treatment_by_time", "linear_by_time", "linear_by_time_squared"),
+    fixed=("treatment", "time"),
+)

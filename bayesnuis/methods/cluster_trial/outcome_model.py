@@ -13,7 +13,8 @@ from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.interface import Draws, Fit, Learner
 from bayesnuis.nuisance.levels import levelled, thinned
-from bayesnuis.nuisance.options import Options
+from bayesnuis.nuisance.observation import ONE_OF_TWO, bind_observation
+from bayesnuis.nuisance.options import RANDOMISED, Options
 from bayesnuis.nuisance.sampling.trace import FromParts, SampledPart
 from bayesnuis.tables.folds import Folds
 from estimators.core.groups import summing_matrix
@@ -97,10 +98,22 @@ class UnderEveryArm(Learner):
         return np.concatenate(list(predicted()))
 
 
-def fit_outcome_model(trial: Trial, choice: Choice, options: Options, notes: Notes) -> CrossFit:
-    task = arm_task(trial)
-    inner = LeastSquares(task) if choice.name == "linear" else choice.bind(task)
-    return options.cross_fit(UnderEveryArm(inner, task), _folds(trial, options, notes), notes)
+def fit_models(
+    trial: Trial, choice: Choice | None, observation: Choice, options: Options, notes: Notes
+) -> dict[str, CrossFit]:
+    """That of the outcome, if there is a ``choice`` of one, and that of being observed, if anyone was not."""
+    if choice is None and trial.seen.all():
+        return {}
+    task, learners = arm_task(trial), dict[str, Learner]()
+    if choice is not None:
+        learners["outcome"] = UnderEveryArm(LeastSquares(task) if choice.name == "linear" else choice.bind(task), task)
+    informed = bool(task.of_kind("person")) or len(trial.baseline) > 1
+    if (observed := bind_observation(task, observation, informed, notes)) is not None:
+        learners["observation"] = observed
+    if not learners:
+        return {}
+    folds, remedy = trial_folds(trial, options, notes), RANDOMISED if trial.seen.all() else ONE_OF_TWO
+    return {name: options.cross_fit(learner, folds, notes, remedy) for name, learner in learners.items()}
 
 
 def under_every_arm(fitted: CrossFit) -> np.ndarray:
@@ -109,7 +122,7 @@ def under_every_arm(fitted: CrossFit) -> np.ndarray:
     return levelled(fitted, fitted.learner.task.block)
 
 
-def _folds(trial: Trial, options: Options, notes: Notes) -> Folds:
+def trial_folds(trial: Trial, options: Options, notes: Notes) -> Folds:
     """Whole clusters, balanced by their arms within strata. A small stratum stays together."""
     cells = trial.whole
     sequence = np.unique(np.where(cells.size > 0, cells.arm, -1), axis=0, return_inverse=True)[1].ravel()

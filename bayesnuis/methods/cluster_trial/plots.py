@@ -1,4 +1,4 @@
-"""The clusters by arm, and a forest plot of the effects."""
+"""The clusters by arm, a forest plot of the effects, and curves of risk."""
 
 import textwrap
 from collections.abc import Mapping
@@ -7,10 +7,22 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from bayesnuis.errors import plain
 from bayesnuis.methods.cluster_trial.estimates import RATIOS
-from bayesnuis.results.figures import BLUE, GREY, ORANGE, literal, log_axis, new_panels
+from bayesnuis.methods.cluster_trial.timeline import TimeToEvent
+from bayesnuis.results.figures import (
+    BLUE,
+    COLOURS,
+    GREY,
+    ORANGE,
+    NotebookFigure,
+    literal,
+    log_axis,
+    new_figure,
+    new_panels,
+)
 
 
 def arms_and_forest(
@@ -23,6 +35,64 @@ def arms_and_forest(
     _forest(grid[0, 1], effects, label, term in RATIOS)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
+
+
+def forest(tidy: pd.DataFrame, term: str, label: str) -> Figure:
+    effects = tidy[tidy["term"] == term]
+    figure, axes = new_figure(7, min(1.6 + 0.45 * len(effects), 20))
+    _forest(axes, effects, label, term in RATIOS)
+    return figure
+
+
+def risk_curves(curves: pd.DataFrame, in_time: TimeToEvent, names: Mapping[str, str], title: str) -> Figure:
+    """A panel for each subgroup, with its numbers at risk below."""
+    groups = list(curves.groupby("subgroup", sort=False)) if names["subgroup"] else [(None, curves)]
+    width, arms = min(len(groups), 2), curves["arm"].nunique()
+    height, table = -(-len(groups) // width), 0.35 + 0.22 * arms
+    figure = NotebookFigure(figsize=(7.5 if width == 1 else 11, (3.9 + table) * height), layout="constrained")
+    grid = figure.add_gridspec(2 * height, width, height_ratios=[3.2, table] * height)
+    first = None
+    for place, (subgroup, rows) in enumerate(groups):
+        axes = figure.add_subplot(grid[2 * (place // width), place % width], sharey=first)
+        first = first or axes
+        _risks(axes, rows, in_time.stepped)
+        heading = f"{names['subgroup']} = {plain(subgroup)}" if names["subgroup"] else ""
+        axes.set(xlabel=literal(in_time.name), ylabel=literal(f"Risk of {in_time.event}"), title=literal(heading))
+        _numbers_at_risk(figure.add_subplot(grid[2 * (place // width) + 1, place % width]), axes, rows)
+    assert first is not None
+    first.set_ylim(0, min(first.get_ylim()[1], 1.02))
+    first.legend(frameon=False, loc="upper left", title=literal(names["treatment"]))
+    figure.suptitle(title, fontsize="medium")
+    return figure
+
+
+def _risks(axes: Axes, rows: pd.DataFrame, stepped: bool) -> None:
+    for place, (arm, own) in enumerate(rows.groupby("arm", sort=False)):
+        colour, dashes = COLOURS[place % len(COLOURS)], ("-", "--", ":")[place // len(COLOURS) % 3]
+        if stepped:  # so that the last step can be seen
+            own = pd.concat([own, own.tail(1).assign(time=1.04 * own["time"].max())])
+        style = "steps-post" if stepped else "default"
+        axes.plot(own["time"], own["estimate"], dashes, color=colour, drawstyle=style, label=literal(plain(arm)))
+        band = own["time"], own["conf_low"], own["conf_high"]
+        axes.fill_between(*band, color=colour, alpha=0.15, linewidth=0, step="post" if stepped else None)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _numbers_at_risk(axes: Axes, above: Axes, rows: pd.DataFrame) -> None:
+    times = rows["time"].unique()
+    round_times = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, times[-1])
+    ticks = times[np.isclose(times[:, None], round_times).any(axis=1)]
+    ticks = ticks if len(ticks) > 2 else times[:: -(-len(times) // 7)]
+    above.set_xticks(ticks)
+    arms = list(rows.groupby("arm", sort=False))
+    for place, (_, own) in enumerate(arms):
+        for time, count in own.loc[own["time"].isin(ticks), ["time", "at_risk"]].itertuples(index=False):
+            axes.text(time, place, f"{count:,}", ha="center", va="center", color=COLOURS[place % len(COLOURS)])
+    axes.set_yticks(range(len(arms)), [literal(textwrap.shorten(plain(arm), 30)) for arm, _ in arms])
+    axes.set(xticks=[], xlim=above.get_xlim(), ylim=(len(arms) - 0.5, -0.5))
+    axes.set_title("Number at risk", loc="left", fontsize="medium")
+    axes.tick_params(length=0, pad=12)
+    axes.spines[:].set_visible(False)
 
 
 def _clusters(axes: Axes, clusters: pd.DataFrame, means: pd.DataFrame, names: Mapping[str, str]) -> None:

@@ -7,25 +7,29 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, listing, show
+from bayesnuis.errors import DataError, listing, plain, show
 from bayesnuis.methods.cluster_trial import checks
 from bayesnuis.methods.cluster_trial.arms import Arms, read_arms
 from bayesnuis.notes import Notes
+from bayesnuis.survival.events import NO_BLANK_TIMES, Events, Response, read_events
 from bayesnuis.tables.amounts import read_amounts, size_column
 from bayesnuis.tables.columns import locate_label
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, absent, identify
+from bayesnuis.tables.missing import Modelled
 from bayesnuis.tables.periods import order_periods
 from bayesnuis.tables.strata import read_strata
 from bayesnuis.tables.table import Table, column_names, one_or_more, select
 from estimators.cluster_trial.design import Cells
+
+_MODELLED = Modelled(("outcome", "covariates"), NO_BLANK_TIMES)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Columns:
     """The arguments that name columns, or say how to read them."""
 
-    outcome: Hashable
+    response: Response
     cluster: Hashable
     treatment: object
     treated: object
@@ -50,7 +54,8 @@ class Trial:
     ----------
     kind : {"continuous", "binary", "trials", "exposure"}
     total, size : ndarray
-        The outcome, and the people or the exposure that it is a total over.
+        The outcome, and the people or the exposure that it is a total over. A lost outcome is NaN. With ``events``,
+        it is whether the event was seen by the last time.
     baseline : dict of ndarray
         Outcomes from the ``baseline_periods``, which came before any comparison.
     """
@@ -68,6 +73,7 @@ class Trial:
     subgroup: Labelled
     person: Labelled | None
     covariates: Covariates
+    events: Events | None
     baseline: dict[str, np.ndarray]
     baseline_periods: tuple = ()
     other_periods: tuple = ()
@@ -79,6 +85,10 @@ class Trial:
     @cached_property
     def cell(self) -> np.ndarray:
         return self.cluster.codes * len(self.period) + self.period.codes
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        return ~np.isnan(self.total)
 
     @cached_property
     def whole(self) -> Cells:
@@ -104,8 +114,14 @@ class Trial:
     def sizes_follow_the_arm(self) -> bool:
         return checks.sizes_follow_the_arm(self.whole, self.cluster_sizes)
 
-    def cells(self, rows: np.ndarray | slice, predictions: np.ndarray | None) -> Cells:
-        """Of these rows. ``predictions`` has a column for each arm."""
+    def cells(
+        self,
+        rows: np.ndarray | slice,
+        predictions: np.ndarray | None,
+        outcomes: np.ndarray | None = None,
+        shift: np.ndarray | None = None,
+    ) -> Cells:
+        """Of these rows. ``predictions`` has a column for each arm, and ``outcomes`` stand in for those observed."""
         shape, cell = (len(self.cluster), len(self.period)), self.cell[rows]
 
         def summed(values: np.ndarray) -> np.ndarray:
@@ -117,8 +133,19 @@ class Trial:
             predicted[..., arm] = summed(self.size * own) / divisor
         arms, stratum = np.zeros(size.size, dtype=np.intp), np.zeros(shape[0], dtype=np.intp)
         arms[self.cell], stratum[self.cluster.codes] = self.arms.rows.codes, self.stratum.codes
-        mean = summed(self.total) / divisor
-        return Cells(size, mean, arms.reshape(shape), predicted, stratum, len(self.stratum), self.longitudinal)
+        seen = summed(self.size * self.seen)
+        mean = summed(np.nan_to_num(self.total)) / np.where(seen > 0, seen, 1)
+        if outcomes is not None:
+            mean = summed(self.size * outcomes) / divisor
+        return Cells(
+            size, mean, arms.reshape(shape), predicted, stratum, len(self.stratum), self.longitudinal, seen > 0,
+            None if shift is None else summed(self.size * shift) / divisor,
+        )  # fmt: skip
+
+    def in_subgroup(self, code: int) -> str:
+        """For a message."""
+        label = plain(self.subgroup.labels.tolist()[code])
+        return f" where {self.subgroup.name} is {label}" if self.subgroup.name else ""
 
     def take(self, rows: np.ndarray) -> "Trial":
         """Arms and subgroups keep all their labels."""
@@ -128,6 +155,7 @@ class Trial:
             cluster=self.cluster.take(rows), stratum=self.stratum.take(rows), period=self.period.take(rows),
             subgroup=replace(self.subgroup, codes=self.subgroup.codes[rows]), covariates=self.covariates.take(rows),
             person=None if self.person is None else self.person.take(rows),
+            events=None if self.events is None else self.events.take(rows),
             baseline={name: values[rows] for name, values in self.baseline.items()},
         )  # fmt: skip
 
@@ -139,12 +167,20 @@ def encode_trial(data: object, columns: Columns, missing: str, notes: Notes) -> 
     checks.check_arguments(treatments, columns.period, need_period)
     size_name = size_column(columns.trials, columns.exposure)
     optional = {name: getattr(columns, name) for name in ("trials", "exposure", "period", "individual")}
-    roles = [("outcome", columns.outcome), ("cluster", columns.cluster), *(("treatment", name) for name in treatments)]
+    response = columns.response
+    roles = [*response.roles, ("cluster", columns.cluster), *(("treatment", name) for name in treatments)]
     roles += [(role, name) for role, name in optional.items() if name is not None]
     roles += [*(("strata", name) for name in strata), *(("covariates", name) for name in covariates)]
-    table = select(data, roles, missing, notes, {"by": columns.by, "folds": columns.folds})
+    checks.check_time_to_event(response.time, optional)
+    extras = {"by": columns.by, "folds": columns.folds}
+    table = select(data, roles, missing, notes, extras, modelled=_MODELLED, coded=response.coded)
 
-    total, size = read_amounts(table, columns.outcome, size_name, notes)
+    events = None if response.time is None else read_events(table, response, notes)
+    if events is None:
+        total, size = read_amounts(table, response.outcome, size_name, notes)
+    else:
+        total = 1.0 * (events.people.failed & (events.people.time <= events.times[-1]))
+        size = np.ones(len(total))
     if not size.all():
         table, total, size = table.take(np.flatnonzero(size)), total[size > 0], size[size > 0]
     frame, cluster = table.frame, identify("cluster", table.frame[columns.cluster])
@@ -161,28 +197,25 @@ def encode_trial(data: object, columns: Columns, missing: str, notes: Notes) -> 
     encoded = encode_covariates(frame, covariates, notes)
     encoded.refuse_copies(arms.rows.name, arms.rows.codes)
 
-    kind = "binary" if np.isin(total, (0, 1)).all() else "continuous"
+    kind = "binary" if np.isin(total[~np.isnan(total)], (0, 1)).all() else "continuous"
     kind = kind if size_name is None else table.roles[size_name]
-    name = "" if size_name is None else str(size_name)
+    names = str(response.outcome if events is None else response.event), "" if size_name is None else str(size_name)
     trial = Trial(
-        table,
-        str(columns.outcome),
-        name,
-        kind,
-        total,
-        size,
-        cluster,
-        arms,
-        stratum,
-        period,
-        subgroup,
-        person,
-        encoded,
-        {},
+        table, *names, kind, total, size, cluster, arms, stratum, period, subgroup, person, encoded, events, {}
     )
     # One order whatever the input's, so that random draws do not depend on it.
     people = [] if person is None else [person.codes]
-    order = np.lexsort([total, size, subgroup.codes, *encoded.matrix.T, *people, period.codes, cluster.codes])
+    order = np.lexsort(
+        [
+            *([total] if events is None else events.sort_keys),
+            size,
+            subgroup.codes,
+            *encoded.matrix.T,
+            *people,
+            period.codes,
+            cluster.codes,
+        ]
+    )
     trial = _compared(trial.take(order), notes)
     if columns.baseline is None and len(trial.period) > 1 and not trial.switches and not trial.baseline_periods:
         first = trial.period.show(0)
@@ -246,7 +279,8 @@ def _compared(trial: Trial, notes: Notes) -> Trial:
     if not comparing[trial.stratum.codes, trial.period.codes].all():
         trial = trial.take(np.flatnonzero(comparing[trial.stratum.codes, trial.period.codes]))
         checks.check_arms(trial.whole, trial.arms, trial.cluster)
-    checks.check_outcome(trial.outcome_name, trial.total / trial.size)
+    if trial.events is None:
+        checks.check_outcome(trial.outcome_name, (trial.total / trial.size)[trial.seen])
     return trial
 
 
@@ -256,8 +290,11 @@ def _baseline(trial: Trial, periods: int, notes: Notes) -> dict[str, np.ndarray]
     A period's level is taken out first, so that it does not matter who was seen when. One not seen is taken as typical.
     """
     early, period = trial.period.codes < periods, trial.period.codes
-    size, values = trial.size * early, trial.total / trial.size
-    level = (np.bincount(period, trial.total) / np.bincount(period, trial.size))[period]
+    size, values = trial.size * early * trial.seen, np.nan_to_num(trial.total / trial.size)
+    if not size.any():
+        notes.remark(f"{trial.outcome_name} is blank throughout the baseline, so that is not adjusted for.")
+        return {}
+    level = (np.bincount(period, size * values) / np.maximum(np.bincount(period, size), 1e-300))[period]
     overall = np.average(values, weights=size)
 
     def mean_by(codes: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:

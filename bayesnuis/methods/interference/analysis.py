@@ -18,6 +18,8 @@ from bayesnuis.nuisance.options import Options
 from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
+from bayesnuis.survival.events import Response
+from bayesnuis.survival.models import read_floor, warn_of_censoring
 from bayesnuis.tables.reading import as_frame
 from bayesnuis.work import one_thread
 from estimators.core.sandwich import CORRECTIONS
@@ -33,6 +35,8 @@ def interference(
     time: Hashable | None = None,
     event: Hashable | None = None,
     times: float | Sequence[float] | None = None,
+    cause: Any = None,
+    censored: Any = 0,
     outcome: Hashable | None = None,
     saturation: Hashable | None = None,
     policy: Mapping[str, Any] | None = None,
@@ -68,8 +72,10 @@ def interference(
         The follow-up time, and 1 if it ended in the event or 0 if it was censored.
     times : number or list
         When the risks are wanted.
+    cause, censored : optional
+        With competing risks, the codes in ``event`` for the event of interest and for censoring. All others compete.
     outcome : column name
-        An uncensored binary or continuous outcome, in place of the three above.
+        An uncensored binary or continuous outcome, in place of those above.
     saturation : column name, optional
         In a two-stage randomisation, the saturation to which each cluster was drawn. Those are then the policies, no
         propensity is fitted, and ``nuisance`` only adjusts, so it may be "none".
@@ -98,7 +104,8 @@ def interference(
     seed : int
     treated : optional
         The value of ``treatment`` that means treated, unless the column is 0/1 or boolean.
-    missing : {"error", "drop"}
+    missing : {"error", "drop", "model"}
+        "model" keeps rows with blank covariates, if ``propensity`` is known or ``saturation`` is given.
     n_jobs : int
         Folds fitted at once, by joblib. It does not change the result.
     progress : "auto", True or False
@@ -122,14 +129,15 @@ def interference(
     """
     notes, options = Notes(), Options.read(folds, repeats, seed, n_jobs, progress)
     choose("small_sample", small_sample, CORRECTIONS)
-    checks.check_settings(bounded, censoring_floor)
-    frame, floor = as_frame(data), max(censoring_floor, 1e-12)
+    checks.check_settings(bounded)
+    frame, floor = as_frame(data), read_floor(censoring_floor)
+    response = Response(outcome=outcome, time=time, event=event, times=times, cause=cause, censored=censored)
     if saturation is not None:
         two_stage.check_arguments(policy, propensity, bounded)
     families = read_policies(policy, reference, notes) if saturation is None else []
     cohort = encode_cohort(
-        frame, cluster=cluster, treatment=treatment, covariates=covariates, outcome=outcome, time=time, event=event,
-        times=times, known=known_propensity(propensity, list(frame.columns)), saturation=saturation, treated=treated,
+        frame, cluster=cluster, treatment=treatment, covariates=covariates, response=response,
+        known=known_propensity(propensity, list(frame.columns)), saturation=saturation, treated=treated,
         missing=missing, folds=options.fold_column, notes=notes,
     )  # fmt: skip
     drawn, choice = cohort.saturations, read_nuisance(nuisance, MODELS if saturation is None else (*MODELS, "none"))
@@ -153,8 +161,8 @@ def interference(
     else:
         two_stage.warn_of_design(cohort, drawn, notes)
     checks.warn_of_few_events(cohort, notes)
-    if "censoring" in fitted:
-        checks.warn_of_censoring(cohort, fitted["censoring"], sums.floored, censoring_floor, notes)
+    if cohort.events is not None:
+        warn_of_censoring(cohort.events, fitted["censoring"], sums.floored, censoring_floor, notes)
 
     usual = "jackknife" if drawn is None else "kauermann_carroll"
     estimates = PolicyEstimates(rows, sums.parts, bool(bounded), cohort.binary, cohort.failed is not None, usual)
@@ -165,7 +173,7 @@ def interference(
         _notes=tuple(notes.texts),
         _estimates=estimates,
         _weights=weights,
-        _names=(cohort.treatment_name, cohort.outcome_name, cohort.event_name),
+        _names=(cohort.treatment_name, cohort.outcome_name, str(event)),
         _facts=design_facts(cohort, families) | method_facts(cohort, fitted, options, bool(bounded)),
         seed=options.seed,
     )

@@ -1,18 +1,16 @@
 """Whether the data can support a policy's estimates: the weights, the censoring and the number of events."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesnuis.errors import DataError, counted, is_number, listing, plain, show
+from bayesnuis.errors import DataError, counted, listing, plain, show
 from bayesnuis.methods.interference.policies import Family
 from bayesnuis.methods.interference.sums import Sums
 from bayesnuis.methods.interference.table import Cohort
 from bayesnuis.notes import Notes
-from bayesnuis.nuisance.crossfit import CrossFit
 from estimators.interference.allocation import FactualLaw
 from estimators.interference.risks import RISKS
 
@@ -153,17 +151,6 @@ def _event_counts(cohort: Cohort, inside: np.ndarray) -> np.ndarray:
     return counts.cumsum(axis=1)[:, :-1]
 
 
-def warn_of_censoring(cohort: Cohort, censoring: CrossFit, floored: float, floor: float, notes: Notes) -> None:
-    people, last = len(cohort.outcome), plain(float(cohort.times[-1]))
-    unfollowed = (censoring.predictions[..., len(cohort.times) - 1] < floor).mean()
-    if round(floored) or unfollowed >= 0.01:
-        (notes.warn if floored >= 0.01 * people or unfollowed >= 0.2 else notes.remark)(
-            f"The chance of being uncensored falls below censoring_floor={show(floor)} by time {last} for "
-            f"{unfollowed:.1%} of people, whose risk then rests on the survival model. The floor touches the weights "
-            f"of {round(floored):,} of {people:,}, who were still followed. Earlier times rely on that model less."
-        )
-
-
 def warn_of_few_events(cohort: Cohort, notes: Notes) -> None:
     if not cohort.binary:
         return
@@ -206,13 +193,9 @@ def _name(rows: pd.DataFrame) -> str:
     return " and ".join(f"the policy {show(name)} at {listing(values.unique().tolist())}" for name, values in groups)
 
 
-def check_settings(bounded: object, floor: Any) -> None:
+def check_settings(bounded: object) -> None:
     if not isinstance(bounded, bool | np.bool_):
         raise DataError(f"bounded={show(bounded)} is not available. Choose from True, False.")
-    if not is_number(floor) or not 0 <= floor < 1:
-        raise DataError(
-            f"censoring_floor={show(floor)} is out of range. Give a chance from 0 to below 1, such as 0.05."
-        )
 
 
 def try_own_policies(cohort: Cohort, families: Sequence[Family], notes: Notes) -> None:

@@ -25,13 +25,8 @@ def design_facts(cohort: Cohort, families: Sequence[Family]) -> dict[str, str]:
         f"{f' to {sizes.max():,}' if np.ptp(sizes) else ''}, with {sizes.sum():,} people, "
         f"{cohort.treated.mean():.0%} of them treated."
     )
-    if cohort.failed is not None:
-        measure, last = f"The risk of the event ({cohort.event_name} = 1) by each time", cohort.times[-1]
-        events, lost = (
-            (cohort.failed & (cohort.outcome <= last)).sum(),
-            (~cohort.failed & (cohort.outcome < last)).sum(),
-        )
-        design += f" By {cohort.outcome_name} {plain(last)}: {counted(events, 'event')} and {lost:,} censored."
+    if cohort.events is not None:
+        measure, design = f"The {cohort.events.estimand}", f"{design} {cohort.events.describe()}"
     policies = [
         f"{family.name} ({listing(family.values.tolist(), quote=False)}"
         f"{'' if family.reference is None else f'; reference {plain(family.reference)}'}): "

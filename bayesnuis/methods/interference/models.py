@@ -1,6 +1,6 @@
 """The nuisances: which models are fitted, and the Bayesian ones' default terms."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,10 @@ from bayesnuis.nuisance.choice import Choice, read_nuisance
 from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.interface import Layout, Learner, Task
 from bayesnuis.nuisance.learners.curves import SurvivalTask
-from bayesnuis.nuisance.learners.lifelines_curves import PRESETS
 from bayesnuis.nuisance.model.layouts import linear_factor
 from bayesnuis.nuisance.options import RANDOMISED, Options, require_both_arms
 from bayesnuis.nuisance.terms import Settable, Term, natural_spline
+from bayesnuis.survival.models import bind_curves, read_curves, refuse_curves
 
 _POOR = "That can bias the estimates. Check its priors and covariates, and see plot_diagnostics()."
 MODELS = ("bayes", "ensemble")
@@ -80,28 +80,23 @@ def known_propensity(given: Any, columns: list) -> float | str | None:
 def bind_learners(
     cohort: Cohort, default: Choice, propensity: Any, survival: Any, censoring: Any
 ) -> dict[str, Learner]:
-    def choice(argument: str, given: object, names: Sequence[str]) -> Choice:
-        return default if given is None else read_nuisance(given, names, argument)
-
     shared: dict[str, Any] = {"covariates": cohort.covariates, "cluster": cohort.cluster}
     exposure = cohort.exposure()
-    modelled: dict[str, Any] = shared | {"name": cohort.outcome_name, "outcome": cohort.outcome, "treatment": exposure}
+    modelled: dict[str, Any] = shared | {"treatment": exposure, "layout": _OUTCOME}
     learners: dict[str, Learner] = {}
-    for role, given in (("survival", survival), ("censoring", censoring)):
-        if cohort.failed is not None:
-            task = SurvivalTask(
-                **modelled, layout=_OUTCOME, role=role, failed=cohort.failed, times=cohort.times,
-                censoring=role == "censoring",
-            )  # fmt: skip
-            learners[role] = choice(role, given, (*MODELS, *PRESETS)).bind_curve(task)
-        elif given is not None:
-            raise DataError(f"{role} is given, but outcome={show(cohort.outcome_name)} is uncensored. Use nuisance.")
-    if cohort.failed is None and default.learned:
-        learners["outcome"] = default.bind(Task(**modelled, layout=_OUTCOME, role="outcome"))
+    if cohort.events is not None:
+        choices = read_curves(default, survival, censoring)
+        learners = bind_curves(cohort.events, choices, lambda _, **own: SurvivalTask(**modelled, **own))
+    else:
+        refuse_curves(cohort.outcome_name, survival, censoring)
+        if default.learned:
+            task = Task(**modelled, name=cohort.outcome_name, outcome=cohort.outcome, role="outcome")
+            learners["outcome"] = default.bind(task)
     if cohort.known is None and cohort.saturations is None:
         own = {"name": cohort.treatment_name, "outcome": cohort.treated.astype(float), "treatment": exposure[[]]}
         chances = Task(**shared, **own, layout=_PROPENSITY, role="propensity")
-        learners["propensity"] = bind_propensity(choice("propensity", propensity, MODELS), chances)
+        choice = default if propensity is None else read_nuisance(propensity, MODELS, "propensity")
+        learners["propensity"] = bind_propensity(choice, chances)
     return learners
 
 

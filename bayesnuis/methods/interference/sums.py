@@ -14,18 +14,14 @@ from bayesnuis.methods.interference.propensity import PropensityLearner
 from bayesnuis.methods.interference.table import Cohort
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.crossfit import CrossFit, failing_as
-from bayesnuis.nuisance.interface import Fit
-from bayesnuis.nuisance.learners.curves import Curve
 from bayesnuis.nuisance.levels import REFERENCE_ROWS, thinned
+from bayesnuis.survival.held_out import AREA_KNOTS, HeldOut
 from bayesnuis.work import track
 from estimators.interference.allocation import FactualLaw, conditional_log_odds
-from estimators.interference.censoring import hazards_from, pseudo_outcomes, restricted_means
 from estimators.interference.risks import Contributions, contributions, person_weights
 
 _ENTRIES = 2**21  # in the largest array of one step
 _SHARES = 21  # in larger clusters the outcome model is interpolated between this many shares treated
-_AREA_KNOTS = 16  # for the model's restricted mean, whose error the weighted residuals correct
-_EXACT_ENTRIES, _LEAST_KNOTS = 5 * 10**7, 400  # people times knots, past which curves with many steps are thinned
 
 
 @dataclass(frozen=True)
@@ -99,13 +95,9 @@ def _batches(cohort: Cohort, columns: int) -> Iterator[tuple[np.ndarray, np.ndar
     """Clusters of one size, with their rows."""
     for size in np.unique(cohort.sizes):
         clusters = np.flatnonzero(cohort.sizes == size)
-        entries = 2 * size * max(size * columns, min(size, _SHARES) * (columns + 2 * _AREA_KNOTS))
+        entries = 2 * size * max(size * columns, min(size, _SHARES) * (columns + 2 * AREA_KNOTS))
         for block in _blocks(len(clusters), _ENTRIES // entries):
             yield clusters[block], cohort.starts[clusters[block], None] + np.arange(size)
-
-
-def _thinned(knots: np.ndarray, most: int) -> np.ndarray:
-    return knots[np.unique(np.linspace(0, len(knots) - 1, min(most, len(knots))).astype(int))]
 
 
 class Split:
@@ -115,6 +107,7 @@ class Split:
         self._cohort, self._fitted, self._repeat = cohort, fitted, repeat
         self._outcome = fitted["outcome" if cohort.failed is None else "survival"]
         self._fold = self._outcome.folds.of_rows[repeat]
+        self._curves = None if cohort.events is None else HeldOut(cohort.events.people, cohort.times, fitted, repeat)
 
     def factual(self, rows: np.ndarray) -> FactualLaw:
         eta, sigma = self._log_odds
@@ -152,23 +145,12 @@ class Split:
 
     def outcomes(self, floor: float) -> tuple[np.ndarray, int]:
         """Each person's outcomes or their stand-ins, and how many people the censoring floor touches."""
-        cohort, times = self._cohort, self._cohort.times
-        if cohort.failed is None:
+        cohort = self._cohort
+        if self._curves is None:
             return cohort.outcome[:, None], 0
-        result, floored = np.empty((len(cohort.outcome), 2 * len(times))), 0
-        for fold in np.unique(self._fold):
-            held = np.flatnonzero(self._fold == fold)
-            knots = self._knots(fold, ("survival", "censoring"), max(_LEAST_KNOTS, _EXACT_ENTRIES // len(result)))
-            wanted = np.searchsorted(knots, times)
-            for rows in (held[block] for block in _blocks(len(held), _ENTRIES // len(knots))):
-                seen, time = self._outcome.learner.task.observed[rows, None], cohort.outcome[rows]
-                failure, censoring = (self._both_sides(n, fold, rows, seen, knots) for n in ("survival", "censoring"))
-                failing, leaving = (
-                    hazards_from(before[:, 0], after[:, 0], knots) for before, after in (failure, censoring)
-                )
-                values = pseudo_outcomes(time, cohort.failed[rows], knots, failing, leaving, floor)
-                result[rows] = np.hstack([part[:, wanted] for part in values])
-                floored += int((_just_before(time, knots, *censoring) > -np.log(floor)).sum())
+        result, floored = np.empty((len(cohort.outcome), 2 * len(cohort.times))), 0
+        for _, rows, scores, count in self._curves.scores(floor):
+            result[rows], floored = scores, floored + count
         return result, floored
 
     @cached_property
@@ -185,46 +167,8 @@ class Split:
         return eta, sigma
 
     def _predict(self, fold: int, rows: np.ndarray, treatment: np.ndarray) -> np.ndarray:
-        if self._cohort.failed is None:
-            fit, count = self._outcome.fits[self._repeat][fold], treatment.shape[1]
-            values = self._outcome.learner.predict(fit, rows.repeat(count), treatment.reshape(-1, 2))
-            return values.reshape(len(rows), count, 1)
-        knots = self._knots(fold, ("survival",), _AREA_KNOTS)
-        before, after = self._both_sides("survival", fold, rows, treatment, knots)
-        wanted = np.searchsorted(knots, self._cohort.times)
-        return np.dstack([-np.expm1(-after[..., wanted]), restricted_means(before, after, knots)[..., wanted]])
-
-    def _curve(self, name: str, fold: int) -> tuple[Curve, Fit]:
-        fitted = self._fitted[name]
-        assert isinstance(fitted.learner, Curve)
-        return fitted.learner, fitted.fits[self._repeat][fold]
-
-    def _knots(self, fold: int, names: Sequence[str], most: int) -> np.ndarray:
-        """Where these curves change. If that is too often, a share of those places, but every heavy tie."""
-        times = self._cohort.times
-        knots = np.unique(np.concatenate([curve.knots(fit) for curve, fit in (self._curve(n, fold) for n in names)]))
-        ties = self._heavy_ties if len(knots) > most else knots[:0]
-        return np.unique([0, *_thinned(knots[knots <= times[-1]], most), *ties, *times])
-
-    @cached_property
-    def _heavy_ties(self) -> np.ndarray:
-        values, counts = np.unique(self._cohort.outcome, return_counts=True)
-        return values[(counts >= 0.01 * counts.sum()) & (values <= self._cohort.times[-1])]
-
-    def _both_sides(
-        self, name: str, fold: int, rows: np.ndarray, treatment: np.ndarray, knots: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The cumulative hazard just before each knot, and at it."""
-        (curve, fit), count = self._curve(name, fold), len(knots)
-        with failing_as(f"The {name} model failed to predict"):
-            values = curve.cumulative(fit, rows, treatment, np.tile(knots, 2), np.arange(2 * count) < count)
-        return values[..., :count], values[..., count:]
-
-
-def _just_before(time: np.ndarray, knots: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """The cumulative hazard just before each person's own time, or the last knot if that is earlier."""
-    time, person = np.minimum(time, knots[-1]), np.arange(len(time))
-    end = np.searchsorted(knots, time)
-    start = np.maximum(end - 1, 0)
-    left = np.divide(knots[end] - time, knots[end] - knots[start], out=np.zeros(len(time)), where=end > 0)
-    return (1 - left) * before[person, 0, end] + left * after[person, 0, start]
+        if self._curves is not None:
+            return self._curves.predicted(fold, rows, treatment)
+        fit, count = self._outcome.fits[self._repeat][fold], treatment.shape[1]
+        values = self._outcome.learner.predict(fit, rows.repeat(count), treatment.reshape(-1, 2))
+        return values.reshape(len(rows), count, 1)

@@ -9,14 +9,19 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, counted, listing, show
 from bayesnuis.notes import Notes
-from bayesnuis.tables.columns import event_indicator, follow_up, number_list, numbers, treatment_indicator
+from bayesnuis.survival.events import NO_BLANK_TIMES, Events, Response, read_events
+from bayesnuis.tables.columns import numbers, treatment_indicator
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, identify, per_cluster
-from bayesnuis.tables.rounding import moved_onto
+from bayesnuis.tables.missing import Modelled
 from bayesnuis.tables.table import Table, column_names, select
 
 MAX_CLUSTER_SIZE = 2000
-MAX_TIMES = 500
+_RANDOMISED = Modelled(("covariates",), "There is no model for a lost outcome under interference. " + NO_BLANK_TIMES)
+_OBSERVATIONAL = Modelled(
+    (),
+    "With no known propensity or saturation, treatment is not randomised, so filling in would leave confounding.",
+)
 
 
 @dataclass(frozen=True)
@@ -36,9 +41,7 @@ class Cohort:
     Attributes
     ----------
     outcome : ndarray
-        The follow-up time or, where ``failed`` is None, the uncensored outcome.
-    times : ndarray
-        When risks are wanted; a single NaN for an uncensored outcome.
+        The follow-up time or, where ``events`` is None, the uncensored outcome.
     known : ndarray or None
         Each person's known chance of treatment.
     """
@@ -51,11 +54,18 @@ class Cohort:
     covariates: Covariates
     outcome_name: str
     outcome: np.ndarray
-    event_name: str
-    failed: np.ndarray | None
-    times: np.ndarray
+    events: Events | None
     known: np.ndarray | None
     saturations: Saturations | None
+
+    @property
+    def failed(self) -> np.ndarray | None:
+        return None if self.events is None else self.events.people.failed
+
+    @property
+    def times(self) -> np.ndarray:
+        """When risks are wanted; a single NaN for an uncensored outcome."""
+        return np.array([np.nan]) if self.events is None else self.events.times
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -91,10 +101,7 @@ def encode_cohort(
     cluster: Hashable,
     treatment: Hashable,
     covariates: object,
-    outcome: Hashable | None,
-    time: Hashable | None,
-    event: Hashable | None,
-    times: object,
+    response: Response,
     known: float | str | None,
     saturation: Hashable | None,
     treated: object,
@@ -104,10 +111,19 @@ def encode_cohort(
 ) -> Cohort:
     """The arguments are those of `interference`; ``known`` is its ``propensity``, if that is a number or a column."""
     names = column_names("covariates", covariates)
-    roles = [("cluster", cluster), ("treatment", treatment), *_outcome_roles(outcome, time, event, times)]
+    roles = [("cluster", cluster), ("treatment", treatment), *response.roles]
     roles += [] if saturation is None else [("saturation", saturation)]
     extras = {"folds": folds, "propensity": known if isinstance(known, str) else None}
-    table = select(data, roles + [("covariates", name) for name in names], missing, notes, extras)
+    modelled = _OBSERVATIONAL if known is None and saturation is None else _RANDOMISED
+    table = select(
+        data,
+        roles + [("covariates", name) for name in names],
+        missing,
+        notes,
+        extras,
+        modelled=modelled,
+        coded=response.coded,
+    )
     if len(table.positions) < len(table.index):
         notes.warn(
             "Dropped people no longer count in their cluster's size or in its share treated. If their treatment is "
@@ -117,20 +133,15 @@ def encode_cohort(
     clusters = identify("cluster", frame[cluster])
     _check_clusters(clusters)
     is_treated, arms = treatment_indicator(frame[treatment], table.label_for(treatment, treated))
-    values = numbers("outcome", frame[outcome]) if time is None else follow_up("time", frame[time])
-    wanted = np.array([np.nan])
-    if time is not None:
-        wanted = _times(times)
-        values = moved_onto(values, wanted, table.epsilons[time])
-        _require_follow_up(wanted, time, values)
-    failed = None if event is None else event_indicator("event", frame[event])
+    events = None if response.time is None else read_events(table, response, notes)
+    values = numbers("outcome", frame[response.outcome]) if events is None else events.people.time
     encoded = encode_covariates(frame, names, notes)
     encoded.refuse_copies(treatment, is_treated)
     chances = None if known is None else _known_chances(known, frame)
     saturations = None if saturation is None else _saturations(frame[saturation], clusters, is_treated, encoded)
 
     # One order whatever the input's, so that a learner's random draws do not depend on it.
-    keys = [values, failed, is_treated, chances, *encoded.matrix.T, clusters.codes]
+    keys = [*([values] if events is None else events.sort_keys), is_treated, chances, *encoded.matrix.T, clusters.codes]
     rows = np.lexsort([key for key in keys if key is not None])
     clusters = clusters.take(rows)
     return Cohort(
@@ -140,11 +151,9 @@ def encode_cohort(
         is_treated[rows],
         arms,
         encoded.take(rows).plus({"log_cluster_size": np.log(np.bincount(clusters.codes))[clusters.codes]}),
-        str(outcome if time is None else time),
+        str(response.outcome) if events is None else events.time_name,
         values[rows],
-        str(event),
-        None if failed is None else failed[rows],
-        wanted,
+        None if events is None else events.take(rows),
         None if chances is None else chances[rows],
         saturations,
     )
@@ -166,22 +175,6 @@ def _saturations(column: pd.Series, cluster: Labelled, treated: np.ndarray, cova
     return Saturations(found.name, np.argsort(order)[level], found.labels[order], shares[order])
 
 
-def _outcome_roles(outcome: object, time: object, event: object, times: object) -> list[tuple[str, object]]:
-    survival = {"time": time, "event": event, "times": times}
-    given = [name for name, value in survival.items() if value is not None]
-    if outcome is not None and given:
-        raise DataError(
-            f"outcome={show(outcome)} and {given[0]} are both given. Pass outcome alone if it is uncensored, and "
-            "otherwise time, event and times."
-        )
-    if outcome is None and len(given) < 3:
-        raise DataError(
-            f"The call lacks {listing([name for name in survival if name not in given], quote=False)}. Pass time and "
-            "event (columns) with times (when the risk is wanted), or else outcome if it is uncensored."
-        )
-    return [("time", time), ("event", event)] if outcome is None else [("outcome", outcome)]
-
-
 def _check_clusters(clusters: Labelled) -> None:
     sizes, named = np.bincount(clusters.codes), f"cluster={show(clusters.name)}"
     if len(sizes) < 3:
@@ -193,24 +186,6 @@ def _check_clusters(clusters: Labelled) -> None:
         raise DataError(
             f"{named} has {sizes.max():,} people in cluster {clusters.show(sizes.argmax())}, and the limit is "
             f"{MAX_CLUSTER_SIZE:,}. Use the smaller groups within which people affect one another."
-        )
-
-
-def _times(given: object) -> np.ndarray:
-    times = number_list("times", given)
-    if len(times) > MAX_TIMES:
-        raise DataError(f"times holds {len(times):,} values, and the limit is {MAX_TIMES}. Use a coarser grid.")
-    return times
-
-
-def _require_follow_up(times: np.ndarray, time: Hashable, observed: np.ndarray) -> None:
-    last = float(observed.max())
-    if times[0] < 0:
-        raise DataError(f"times holds {show(float(times[0]))}, which is negative. Give times from 0 to {show(last)}.")
-    if times[-1] > last:
-        raise DataError(
-            f"times holds {show(float(times[-1]))}, but follow-up in time={show(time)} ends at {show(last)}. "
-            "Give times up to that, in the same unit."
         )
 
 

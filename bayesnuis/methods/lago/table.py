@@ -12,11 +12,13 @@ from bayesnuis.results.numbers import NUMBER_COLUMNS
 from bayesnuis.tables.columns import numbers, treatment_indicator
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, identify
+from bayesnuis.tables.missing import Modelled
 from bayesnuis.tables.periods import order_periods
 from bayesnuis.tables.reading import as_frame
 from bayesnuis.tables.table import Table, column_names, select
 
 MAX_CENTERS, MAX_CELLS, MAX_TERMS, MAX_LINKED = 1000, 20_000, 40, 12
+_MODELLED = Modelled((), "Packages are chosen, not randomised, so filling in a value could leave confounding.")
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ def encode_stages(
     optional = {"center": center, "stage": stage, "trials": trials}
     roles = [("outcome", outcome), *((role, name) for role, name in optional.items() if name is not None)]
     roles += [("components", name) for name in main] + [("covariates", name) for name in names]
-    table = select(frame, roles, missing, notes, {"arm": arm, "folds": folds})
+    table = select(frame, roles, missing, notes, {"arm": arm, "folds": folds}, modelled=_MODELLED)
     frame = table.frame
     alone = Labelled("", np.zeros(len(frame), dtype=np.intp), pd.Index(["all"]))
     centers = alone if center is None else identify("center", frame[center])

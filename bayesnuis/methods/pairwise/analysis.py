@@ -73,8 +73,8 @@ def pairwise(
     seed : int
     treated : optional
         The value of ``treatment`` that means treated, unless the column is 0/1 or boolean.
-    missing : {"error", "drop"}
-        For the cluster, treatment and covariates. A missing outcome ties.
+    missing : {"error", "drop", "model"}
+        For the cluster, treatment and covariates; "model" keeps rows with blank covariates. A missing outcome ties.
     n_jobs : int
         Folds fitted at once, by joblib. It does not change the result.
     progress : "auto", True or False

@@ -13,12 +13,17 @@ from bayesnuis.notes import Notes
 from bayesnuis.tables.columns import event_indicator, find_label, follow_up, numbers, treatment_indicator
 from bayesnuis.tables.covariates import Covariates, encode_covariates
 from bayesnuis.tables.labels import Labelled, distinct, identify, per_cluster
+from bayesnuis.tables.missing import Modelled, is_blank
 from bayesnuis.tables.reading import as_frame
 from bayesnuis.tables.spelling import is_ordered, to_numbers
 from bayesnuis.tables.strata import read_strata
-from bayesnuis.tables.table import Table, column_names, is_blank, one_or_more, select
+from bayesnuis.tables.table import Table, column_names, one_or_more, select
 from estimators.pairwise.contrast import Difference, Leaf, nodes, with_slack
 from estimators.pairwise.estimate import Arms
+
+_MODELLED = Modelled(
+    ("covariates",), "Pairs have no model for a lost outcome. For a difference in means, bn.cluster_trial has one."
+)
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ def encode_parallel(
     roles += [*(("covariates", name) for name in names), *(("strata", name) for name in strata_names)]
     blank = [] if isinstance(rule.node, Difference) else ["contrast"]
     coded = [name for name in rule.columns if name not in rule.orders]
-    table = select(frame, roles, missing, notes, {"folds": folds}, blank, coded)
+    table = select(frame, roles, missing, notes, {"folds": folds}, blank, coded, _MODELLED)
     clusters = identify("cluster", table.frame[cluster])
     is_treated, labels = treatment_indicator(table.frame[treatment], table.label_for(treatment, treated))
     stratum = read_strata(table.frame, strata_names, clusters)

@@ -5,11 +5,13 @@ from functools import partial
 from typing import Any
 
 from bayesnuis.errors import choose
-from bayesnuis.methods.stepped_wedge.model import describe_adjustment, fit_outcome_model
+from bayesnuis.methods.stepped_wedge.losses import WedgeLosses, complete
+from bayesnuis.methods.stepped_wedge.model import describe_adjustment, fit_models
 from bayesnuis.methods.stepped_wedge.result import SteppedWedgeResult
 from bayesnuis.methods.stepped_wedge.weighting import choose_weighting
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import read_nuisance
+from bayesnuis.nuisance.observation import describe_observation, read_observation
 from bayesnuis.nuisance.options import Options
 from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.refit import refittable
@@ -50,6 +52,7 @@ def stepped_wedge(
     seed: int = 0,
     treated: Any = None,
     missing: str = "error",
+    observation: Any = None,
     n_jobs: int = 1,
     progress: bool | str = "auto",
 ) -> SteppedWedgeResult:
@@ -103,7 +106,11 @@ def stepped_wedge(
     seed : int
     treated : optional
         The value of ``treatment`` that means treated, unless the column is 0/1 or boolean.
-    missing : {"error", "drop"}
+    missing : {"error", "drop", "model"}
+        "model" keeps rows with blank covariates or outcomes. The effects are then valid if outcomes are missing at
+        random, and either the nuisance or the observation model is right.
+    observation : {"bayes", "ensemble", "none"}, Bayes, or scikit-learn classifier, optional
+        The model of whose outcome was observed. By default it is Bayesian, whatever ``nuisance`` is.
     n_jobs : int
         Folds fitted at once, by joblib. It does not change the result.
     progress : "auto", True or False
@@ -131,6 +138,7 @@ def stepped_wedge(
     """
     notes, options = Notes(), Options.read(folds, repeats, seed, n_jobs, progress)
     choice = read_nuisance(nuisance)
+    observing = read_observation(observation, choice, missing)
     choose("small_sample", small_sample, CORRECTIONS)
     columns = Columns(
         outcome=outcome, cluster=cluster, period=period, treatment=treatment, start=start, covariates=covariates,
@@ -142,20 +150,24 @@ def stepped_wedge(
     with one_thread():
         weighting = choose_weighting(correlation, trial, choice, notes)
         weighting.settle(small_sample)
-        fitted = fit_outcome_model(trial, choice, options, notes) if choice.learned else None
-        solution = weighting.solve(trial.outcome - weighting.predictions(fitted), notes)
+        models = fit_models(trial, choice, observing, options, notes)
+        fitted, completion = models.get("outcome"), None if trial.seen.all() else complete(trial, choice, models, notes)
+        outcomes = trial.outcome if completion is None else completion.completed
+        solution = weighting.solve(outcomes - weighting.predictions(fitted), notes)
 
     revary = Deferred(partial(solution.variance, progress=options.progress), affordable_corrections(weighting.feasible))
     adjustment = describe_adjustment(
         choice, weighting.trial if choice.name == "linear" else trial, fitted, options, weighting.slopes
     )
+    losses = {} if completion is None else {"Losses": describe_observation(models.get("observation"), "cluster-period")}
     return SteppedWedgeResult(
         _variance=revary(small_sample),
         _revary=revary,
-        _nuisances=Nuisances(trial.table, {"outcome": fitted} if fitted else {}, solution.estimator.fitted),
+        _nuisances=Nuisances(trial.table, models, solution.estimator.fitted),
         _notes=tuple(notes.texts),
+        _losses=None if completion is None else WedgeLosses.of(trial, completion, solution),
         _wedge=Wedge.of(trial),
-        _method={"Adjustment": adjustment, "Correlation": solution.description},
+        _method={"Adjustment": adjustment, **losses, "Correlation": solution.description},
         _icc=deferred_icc(trial),
         _by_duration=against_duration(weighting.trial, solution.reanalysed),
         _components=solution.components,

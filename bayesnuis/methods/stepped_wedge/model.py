@@ -1,6 +1,7 @@
 """The nuisance: what is predicted, and the Bayesian model's default terms."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,10 @@ import pandas as pd
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.crossfit import CrossFit
-from bayesnuis.nuisance.interface import Layout, Task
+from bayesnuis.nuisance.interface import Layout, Task, with_filler
 from bayesnuis.nuisance.model.layouts import SPLINE_KNOTS, linear_factor, product_terms, treatment_factor
-from bayesnuis.nuisance.options import Options
+from bayesnuis.nuisance.observation import ONE_OF_TWO, bind_observation
+from bayesnuis.nuisance.options import RANDOMISED, Options
 from bayesnuis.nuisance.terms import Factor, Term, penalised_spline, standardise, trends
 from bayesnuis.tables.labels import Labelled
 from bayesnuis.wedge.table import Trial
@@ -86,19 +88,31 @@ def outcome_task(trial: Trial) -> Task:
     cells = design.sequence[design.cluster], design.period
     treatment = pd.DataFrame({name: values[cells] for name, values in columns.items()})
     return Task(
-        name=trial.outcome_name, layout=_LAYOUT, outcome=trial.outcome, covariates=trial.covariates,
+        name=trial.outcome_name, layout=_LAYOUT, **with_filler(trial.outcome), covariates=trial.covariates,
         cluster=trial.cluster, treatment=treatment, period=trial.period, person=trial.person, blind=True,
         counted=(trial.kind, trial.size) if trial.kind else None,
     )  # fmt: skip
 
 
-def fit_outcome_model(trial: Trial, choice: Choice, options: Options, notes: Notes) -> CrossFit:
-    """Random folds are balanced over the sequences within each stratum."""
-    learner = choice.bind(outcome_task(trial))
+def fit_models(
+    trial: Trial, choice: Choice, observation: Choice, options: Options, notes: Notes
+) -> dict[str, CrossFit]:
+    """Those of the outcome and of being observed. Random folds are balanced over the sequences within each stratum."""
+    if not choice.learned and trial.seen.all():
+        return {}
+    task, covariates = outcome_task(trial), trial.covariates
+    informed = set(covariates.sources) > set(covariates.decided_by(trial.design.cell))
+    uncentred = replace(task, treatment=pd.DataFrame({"treated": 1.0 * trial.treated}))
+    learners = {
+        "outcome": choice.bind(task) if choice.learned else None,
+        "observation": bind_observation(uncentred, observation, informed, notes),
+    }
+    if not any(learners.values()):
+        return {}
     sequence = trial.design.sequence if options.fold_column is None else trial.start_codes
-    return options.cross_fit(
-        learner, options.make_folds(trial.table.frame, trial.cluster, sequence, "sequence", notes), notes
-    )
+    folds = options.make_folds(trial.table.frame, trial.cluster, sequence, "sequence", notes)
+    remedy = RANDOMISED if trial.seen.all() else ONE_OF_TWO
+    return {name: options.cross_fit(own, folds, notes, remedy) for name, own in learners.items() if own is not None}
 
 
 def describe_adjustment(choice: Choice, trial: Trial, fitted: CrossFit | None, options: Options, slopes: str) -> str:

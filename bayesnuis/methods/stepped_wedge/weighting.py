@@ -1,8 +1,9 @@
 """The two ways to weight the estimating equation: by variance components, or by QIF over working correlations."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -32,11 +33,15 @@ _DISAGREEMENT = 0.01  # the p-value of Hansen's J below which we warn
 
 @dataclass(frozen=True)
 class Solution:
-    """``outcome`` is less any cross-fitted prediction. ``components`` are the variances that weighted it, if any."""
+    """``outcome`` is less any cross-fitted prediction. ``components`` are the variances that weighted it, if any.
+
+    ``solver`` gives the estimator of another outcome, under those same variances.
+    """
 
     weighting: "Weighting"
     outcome: np.ndarray
     estimator: Estimator | Weighted
+    solver: Callable[[np.ndarray], Estimator | Weighted]
     description: str
     components: dict[str, float] | None = None
 
@@ -47,6 +52,10 @@ class Solution:
         westgate = len(weighting.names) > 1 and correction in ("mancl_derouen", "kauermann_carroll")
         form = " in Westgate's form for QIF" if westgate else ""
         return Variance.of(inference, correction, name, weighting.support.caveats(inference, correction), form)
+
+    def shifted(self, shift: np.ndarray) -> "Solution":
+        with one_thread():
+            return replace(self, outcome=self.outcome + shift, estimator=self.solver(self.outcome + shift))
 
     def reanalysed(self, richer: Trial) -> Variance:
         """The same adjusted outcome under another effect structure."""
@@ -131,7 +140,8 @@ class ByVariances(Weighting):
         text = f"Weighted by the posterior-mean variances of the adjusted outcome: {', '.join(listed)}."
         if "decay" in components:
             text += f" A cluster's effects correlate {variances.decay:.2f} one period apart."
-        return Solution(self, outcome, Weighted(self._model, outcome, variances), text, components)
+        solver = partial(Weighted, self._model, variances=variances)
+        return Solution(self, outcome, solver(outcome), solver, text, components)
 
 
 class ByMoments(Weighting):
@@ -153,8 +163,9 @@ class ByMoments(Weighting):
 
     def _solve(self, outcome: np.ndarray, notes: Notes) -> Solution:
         trial, remedy = self.trial, 'Use correlation="bayes" or ["independence"].'
+        solver = partial(Estimator, trial.design, covariates=trial.covariates.matrix, bases=self.names)
         try:
-            estimator = Estimator(trial.design, outcome, trial.covariates.matrix, self.names)
+            estimator = solver(outcome)
         except SingularError as error:
             raise FitError(
                 f"QIF cannot determine {trial.name_effects(error.terms)} from these outcomes. {remedy}"
@@ -168,4 +179,4 @@ class ByMoments(Weighting):
                 f"{p_clause(p_value)}). The effect structure may be wrong, or the effect may vary with cluster size, "
                 "and this estimate may then be no average of the true effects. Try a richer effect structure."
             )
-        return Solution(self, outcome, estimator, self._description)
+        return Solution(self, outcome, estimator, solver, self._description)

@@ -58,7 +58,7 @@ def stepped_wedge_lmm(
     seed : int
         Used only to simulate the critical value of simultaneous intervals.
 
-    The other arguments are those of `stepped_wedge`.
+    The other arguments are those of `stepped_wedge`, but ``missing="model"`` keeps only blank covariates.
 
     Returns
     -------
@@ -78,7 +78,7 @@ def stepped_wedge_lmm(
         strata=strata, trials=trials, exposure=exposure, transition=transition, period_order=period_order,
         treated=treated,
     )  # fmt: skip
-    trial = encode_trial(data, columns, effect, missing, notes, canonical=False)
+    trial = encode_trial(data, columns, effect, missing, notes, cross_fitted=False)
     with one_thread():
         trial, model, support = settings.check(trial, notes)
         fitter = partial(mixed_fit, correlation=correlation)
@@ -140,7 +140,7 @@ def stepped_wedge_gee(
     seed : int
         Used only to simulate the critical value of simultaneous intervals.
 
-    The other arguments are those of `stepped_wedge`.
+    The other arguments are those of `stepped_wedge`, but ``missing="model"`` keeps only blank covariates.
 
     Returns
     -------
@@ -162,7 +162,7 @@ def stepped_wedge_gee(
         strata=strata, trials=trials, exposure=exposure, transition=transition, period_order=period_order,
         treated=treated,
     )  # fmt: skip
-    trial = encode_trial(data, columns, effect, missing, notes, canonical=False)
+    trial = encode_trial(data, columns, effect, missing, notes, cross_fitted=False)
     with one_thread():
         trial, model, support = settings.check(trial, notes)
         if family != "gaussian" and correlation != "independence":

@@ -64,7 +64,9 @@ class Cells:
             return [], []
         words = ["time", "time^2"][: len(shapes)]
         treatment = np.append(basis.columns("treatment"), basis.columns("treatment_by_treatment")[:1])
-        labels = tuple(f"{name}:{word}" for word in words for name in ("own", "share", "own:share"))
+        every: list[Block | FixedBlock] = [*basis.fixed, *basis.blocks]
+        names = ["", *(label for block in every for label in block.labels)]
+        labels = tuple(f"{names[column]}:{word}" for word in words for column in treatment)
         blocks = [Block("treatment_by_time", "treatment_by_time", labels)]
         columns = [(treatment, shape) for shape in shapes]
         for block in (block for block in basis.blocks if block.name == "linear"):

@@ -88,12 +88,28 @@ class FollowUp:
 class SurvivalTask(Task):
     """The curve of the events, or of ``censoring``, up to the last of ``times``. The outcome is follow-up time.
 
-    Events precede censorings: someone who fails at a time is not at risk of being censored at it.
+    Attributes
+    ----------
+    ahead : boolean ndarray, optional
+        Who leaves before this curve's cases at a tie. For censoring it is those who fail.
+    competing : bool
+        Whether other events compete with these, so that one minus the curve is no risk.
     """
 
     failed: np.ndarray
     times: np.ndarray
     censoring: bool = False
+    ahead: np.ndarray | None = None
+    competing: bool = False
+
+    @property
+    def arms(self) -> dict[str, np.ndarray]:
+        """The rows of each, for plots."""
+        return {"Treated": self.observed[:, 0] == 1, "Untreated": self.observed[:, 0] == 0}
+
+    @cached_property
+    def _goes_first(self) -> np.ndarray:
+        return self.failed & self.censoring if self.ahead is None else self.ahead
 
     @cached_property
     def cases(self) -> np.ndarray:
@@ -104,7 +120,7 @@ class SurvivalTask(Task):
     def follow_up(self, rows: np.ndarray) -> FollowUp:
         time = np.minimum(self.outcome[rows], self.times[-1])
         position = np.unique(time, return_inverse=True)[1]
-        goes_first = self.failed[rows] & self.censoring
+        goes_first = self._goes_first[rows] & (self.outcome[rows] == time)
         return FollowUp(time, self.cases[rows], 2.0 * (position + 1) - goes_first)
 
     def grid(self, rows: np.ndarray) -> Grid:
@@ -123,7 +139,7 @@ class SurvivalTask(Task):
     def cells(self, grid: Grid, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether each person is a case in each cell, and for what share of it they are at risk."""
         time, case = self.outcome[rows], self.cases[rows, None]
-        exposure = grid.passed(time, self.failed[rows] & self.censoring).T
+        exposure = grid.passed(time, self._goes_first[rows]).T
         within = (time[:, None] > grid.edges[:-1]) & (time[:, None] <= grid.edges[1:])
         return case & np.hstack([within & ~np.isin(time, grid.atoms)[:, None], time[:, None] == grid.atoms]), exposure
 
@@ -136,6 +152,12 @@ class SurvivalTask(Task):
         survival = dict(zip(map(plain, self.times.tolist()), predictions.T, strict=False))
         if self.censoring:
             return {f"uncensored_at_{time}": values for time, values in survival.items()}
+        if self.competing:
+            name = "own" if self.role == "survival" else self.role
+            return {
+                f"{name}_cumulative_hazard_at_{time}": -np.log(np.maximum(own, 1e-300))
+                for time, own in survival.items()
+            }
         risks = {f"risk_at_{time}": 1 - values for time, values in survival.items()}
         return {"prediction": list(risks.values())[-1]} | risks
 

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from bayesnuis.methods.cluster_trial.estimates import estimate
+from bayesnuis.methods.cluster_trial.estimates import estimate, outcome_samples
 from bayesnuis.methods.cluster_trial.table import Columns, encode_trial
 from bayesnuis.notes import Notes, quietly
+from bayesnuis.survival.events import Response
 from tests.methods.cluster_trial.example import COLUMNS, cluster_table, literal_mean, make_trial
 
 DESIGNS = {
@@ -20,9 +21,13 @@ DESIGNS = {
 def ours(data, predictions, correction="jackknife", **given):
     """`predictions` is a function of the table."""
     columns = dict.fromkeys(Columns.__annotations__) | COLUMNS | {"control": 0, "strata": "stratum"} | given
+    columns["response"] = Response(
+        outcome=columns.pop("outcome"), time=None, event=None, times=None, cause=None, censored=0
+    )
     with quietly():
         trial = encode_trial(data.assign(key=data.index), Columns(**columns), "error", Notes())
-        found = estimate(trial, predictions(data.iloc[trial.table.positions]), Notes())
+        samples = outcome_samples(trial, predictions(data.iloc[trial.table.positions]), None, None, Notes())
+        found = estimate(trial, samples, Notes())
     inference = found.variance(correction).inference
     return found.keys.assign(estimate=inference.estimate, std_error=inference.std_error, df=inference.df)
 

@@ -9,9 +9,9 @@ from scipy.special import expit
 
 from estimators.core.sandwich import sandwich
 from estimators.interference.allocation import FactualLaw, conditional_log_odds, independent_law
-from estimators.interference.censoring import Hazards, pseudo_outcomes
 from estimators.interference.policies import cips, independent, tpb, type_b
 from estimators.interference.risks import Contributions, contributions, equation
+from estimators.survival.scores import Hazards, pseudo_outcomes
 
 POLICIES = [(type_b, 0.3), (type_b, 0), (type_b, 1), (cips, 0.5), (cips, 3), (tpb, 0), (tpb, 0.6), (tpb, 1)]
 

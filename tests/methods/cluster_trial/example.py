@@ -50,6 +50,17 @@ def cluster_table(data, predictions=None):
     return cells.assign(p=share, group=cells.stratum.where(large, 0))
 
 
+def literal_risk(time, code, weights, by):
+    """Of code 1. Code 0 is censoring, and any other competes."""
+    time, code, weights = map(np.asarray, (time, code, weights))
+    risk, free = 0.0, 1.0
+    for now in np.unique(time[time <= by]):
+        at_risk = weights[time >= now].sum()
+        risk += free * weights[(time == now) & (code == 1)].sum() / at_risk
+        free *= 1 - weights[(time == now) & (code > 0)].sum() / at_risk
+    return risk
+
+
 EXAMPLES = [
     Example(
         "cluster_trial",

@@ -13,6 +13,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import bayesnuis as bn
 from bayesnuis.methods.interference import sums as policy_sums
+from bayesnuis.survival import held_out
 from tests.helpers import NUMBERS, numbers
 from tests.methods.interference.example import make_cohort, policies, strict
 
@@ -82,7 +83,7 @@ def test_product_limit_curves_give_kaplan_meier_and_its_area(rounding):
 def test_thinning_a_step_curve_changes_little(monkeypatch):
     data = make_cohort(400)  # about 900 steps
     exact = numbers(policies(data, **FACTUAL, survival="cox", censoring="cox"))
-    monkeypatch.setattr(policy_sums, "_EXACT_ENTRIES", 0)
+    monkeypatch.setattr(held_out, "_EXACT_ENTRIES", 0)
     np.testing.assert_allclose(numbers(policies(data, **FACTUAL, survival="cox", censoring="cox")), exact, atol=1e-3)
 
 

@@ -1,0 +1,1 @@
+"""What the analyses of a time to an event share: censoring-weighted scores, and Aalen and Johansen's risks."""
