@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import everyday
+import incomplete
 import papers
 import stress
 import wedges
@@ -59,7 +60,7 @@ if __name__ == "__main__":
     options.folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", bn.BayesnuisWarning)
     for name, (generator, analyses, runs) in (
-        everyday.STUDIES | wedges.STUDIES | papers.STUDIES | stress.STUDIES
+        everyday.STUDIES | incomplete.STUDIES | wedges.STUDIES | papers.STUDIES | stress.STUDIES
     ).items():
         if not options.words or name.startswith(tuple(options.words)):
             checkpoint = options.folder / f"{name}.jsonl"
