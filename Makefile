@@ -46,7 +46,7 @@ validate: $(VENV)/.installed
 	$(BIN)/python benchmarks/validate.py $(ONLY)
 
 bench: $(VENV)/.installed-dev
-	for name in $(or $(ONLY),import reading scaling cluster_trial time_to_event interference pairwise lago working_models stepped_wedge pymc); do \
+	for name in $(or $(ONLY),import reading scaling planning cluster_trial time_to_event interference pairwise lago working_models stepped_wedge pymc); do \
 		OMP_NUM_THREADS=1 $(BIN)/python benchmarks/$${name}_speed.py || exit; done
 
 $(BIN)/python:

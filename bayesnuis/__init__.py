@@ -6,6 +6,9 @@ from bayesnuis import _engine  # noqa: F401
 from bayesnuis import methods, simulate
 from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, FitError
 from bayesnuis.nuisance.model.settings import Bayes
+from bayesnuis.planning.allocate import allocate
+from bayesnuis.planning.design import Design
+from bayesnuis.planning.power import power
 from bayesnuis.results.loading import load
 from bayesnuis.tables.reading import read
 
@@ -24,4 +27,5 @@ from bayesnuis.methods.working_models import (
 __version__ = "0.1.0"
 
 __all__ = ["Bayes", "BayesnuisError", "BayesnuisWarning", "DataError", "FitError", "load", "read", "simulate"]
+__all__ += ["Design", "allocate", "power"]
 __all__ += methods.exported_names()

@@ -1,11 +1,11 @@
-"""The command line: ``bayesnuis run`` and ``bayesnuis demo``."""
+"""The command line: ``bayesnuis run``, ``power``, ``allocate`` and ``demo``."""
 
 import io
 import signal
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
@@ -17,10 +17,8 @@ import bayesnuis
 from bayesnuis import simulate
 from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, choose, show
 from bayesnuis.methods import ANALYSES
-from bayesnuis.plans import read_plan
-from bayesnuis.results.export import to_csv, to_json
-from bayesnuis.results.report import Advice
-from bayesnuis.results.result import Result
+from bayesnuis.plans import read_arguments, read_plan
+from bayesnuis.results.export import json_document, to_csv, to_json
 from bayesnuis.storage.files import is_same_file, replace_together
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -33,6 +31,8 @@ class Format(StrEnum):
 
 
 _FILES = ("estimates.csv", "summary.txt", "report.html", "result.bayesnuis")
+_POWER_FILES = ("power.csv", "power.txt")
+_ALLOCATION_FILES = ("allocation.csv", "allocation.txt", "allocation.bayesnuis")
 
 
 def _show_version(asked: bool) -> None:
@@ -45,7 +45,7 @@ def _show_version(asked: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Analyse clustered trials with Bayesian nuisance models and frequentist inference."""
+    """Plan and analyse clustered trials, with Bayesian nuisance models and frequentist inference."""
 
 
 @app.command()
@@ -63,19 +63,63 @@ def run(
     with _reporting():
         steps = read_plan(plan, data, trust_plan)
         if out is not None:
-            _check_folder(out, force, inputs=[plan, steps.arguments["data"]["path"]])
+            _check_folder(out, _FILES, force, inputs=[plan, steps.arguments["data"]["path"]])
         result = steps.analysis.function(**steps.arguments)
         advice = steps.analysis.advise(result, steps.advice)
         texts = {
             Format.TEXT: result.summary() + ("\n" if advice is None else f"\n\n{advice}\n"),
-            Format.CSV: to_csv(result),
+            Format.CSV: to_csv(result.tidy()),
             Format.JSON: to_json(result, advice),
         }
         sys.stdout.write(texts[format])
         if advice is not None and format == Format.CSV:
             typer.echo(advice, err=True)
         if out is not None:
-            _write_folder(out, result, texts, advice)
+            pages = texts[Format.CSV], texts[Format.TEXT], result._page(advice=advice)
+            _write_folder(out, _FILES, [*pages, result.save])
+
+
+@app.command()
+def power(
+    plan: Annotated[Path, typer.Argument(help="A TOML file with a [design] and the arguments of bn.power.")],
+    format: Annotated[Format, typer.Option(help="How to print the result.")] = Format.TEXT,
+    out: Annotated[Path | None, typer.Option(help="A folder for the table and the summary.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace files already in that folder.")] = False,
+) -> None:
+    """Work out a design's power, or the clusters, size or effect that it needs."""
+    with _reporting():
+        arguments = read_arguments(plan, bayesnuis.power)
+        if out is not None:
+            _check_folder(out, _POWER_FILES, force, inputs=[plan, arguments.get("pilot")])
+        found = bayesnuis.power(**arguments)
+        table = found.tidy()
+        sentence = found.sentence() if len(table) == 1 else None
+        document = json_document({"scenarios": table, "sentence": sentence, "notes": found.notes})
+        texts = {Format.TEXT: found.summary() + "\n", Format.CSV: to_csv(table), Format.JSON: document}
+        sys.stdout.write(texts[format])
+        if out is not None:
+            _write_folder(out, _POWER_FILES, [texts[Format.CSV], texts[Format.TEXT]])
+
+
+@app.command()
+def allocate(
+    plan: Annotated[Path, typer.Argument(help="A TOML file with a [design] and the arguments of bn.allocate.")],
+    data: Annotated[Path | None, typer.Option(help="A table of clusters to use in place of the plan's.")] = None,
+    format: Annotated[Format, typer.Option(help="How to print the result.")] = Format.TEXT,
+    out: Annotated[Path | None, typer.Option(help="A folder for the table, summary and saved allocation.")] = None,
+) -> None:
+    """Randomise clusters. An earlier allocation is never replaced."""
+    with _reporting():
+        arguments = read_arguments(plan, bayesnuis.allocate, data)
+        if out is not None:
+            _check_folder(out, _ALLOCATION_FILES, None, inputs=[plan, arguments["data"]["path"]])
+        drawn = bayesnuis.allocate(**arguments)
+        parts = {"allocation": drawn.table, "balance": drawn.balance().reset_index(), "notes": drawn.notes}
+        document = json_document(parts | {"seed": drawn.seed})
+        texts = {Format.TEXT: drawn.summary() + "\n", Format.CSV: to_csv(drawn.table), Format.JSON: document}
+        if out is not None:  # first, so that no one acts on an allocation that was not recorded
+            _write_folder(out, _ALLOCATION_FILES, [texts[Format.CSV], texts[Format.TEXT], drawn.save], replace=False)
+        sys.stdout.write(texts[format])
 
 
 @app.command()
@@ -122,30 +166,37 @@ def _reporting() -> Iterator[None]:
             raise typer.Exit(2 if isinstance(error, DataError) else 1) from None
 
 
-def _check_folder(folder: Path, force: bool, inputs: list[object]) -> None:
+def _check_folder(folder: Path, names: Sequence[str], force: bool | None, inputs: list[object]) -> None:
+    """``force`` is None if the command has no such option."""
     if next(place for place in (folder.absolute(), *folder.absolute().parents) if place.exists()).is_file():
         raise DataError(f"--out {show(str(folder))} is a file, or lies under one. Name a folder.")
-    for target in (folder / name for name in _FILES):
+    for target in (folder / name for name in names):
         if any(isinstance(own, Path) and is_same_file(target, own.expanduser()) for own in inputs):
             raise DataError(
                 f"{show(str(target))} is an input of this run, and would be replaced. Choose another --out."
             )
         if target.is_dir():
             raise DataError(f"{show(str(target))} is a folder, and cannot be replaced. Choose another --out.")
-    for target in (folder / name for name in _FILES):
+    for target in (folder / name for name in names):
         if target.exists() and not force:
-            raise DataError(f"{show(str(target))} already exists. Choose another --out, or pass --force.")
+            remedy = ": an allocation is never replaced" if force is None else ", or pass --force"
+            raise DataError(f"{show(str(target))} already exists. Choose another --out{remedy}.")
 
 
-def _write_folder(folder: Path, result: Result, texts: dict[Format, str], advice: Advice | None) -> None:
-    """Write everything aside first, so that an interruption leaves the old files as they were."""
+def _write_folder(
+    folder: Path, names: Sequence[str], contents: Sequence[str | Callable[[Path], object]], replace: bool = True
+) -> None:
+    """Each is a text, or a function that saves. They are written aside first, so an interruption changes nothing."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as aside:
-            pages = (texts[Format.CSV], texts[Format.TEXT], result._page(advice=advice))
-            for name, text in zip(_FILES, pages, strict=False):
-                Path(aside, name).write_text(text, encoding="utf-8")
-            result.save(Path(aside, _FILES[-1]))
+            for name, content in zip(names, contents, strict=True):
+                if isinstance(content, str):
+                    Path(aside, name).write_text(content, encoding="utf-8")
+                else:
+                    content(Path(aside, name))
+            if not replace:  # another run may have finished since the first check
+                _check_folder(folder, names, None, [])
             replace_together(Path(aside), folder)
     except OSError as error:
         raise DataError(f"--out {show(str(folder))} cannot be written ({error.strerror}). Choose another.") from error

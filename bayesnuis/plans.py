@@ -13,7 +13,7 @@ from bayesnuis.methods import ANALYSES, Analysis
 from bayesnuis.nuisance.model.formula_code import code_in
 from bayesnuis.tables.files.unpacking import decode
 
-_PATH = re.compile(r'\b(?:data|path)[ \t]*=[ \t]*"[^"\n]*"')
+_PATH = re.compile(r'\b(?:data|path|pilot)[ \t]*=[ \t]*"[^"\n]*"')
 _STRAIGHT = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0", '"""\'\' ')
 
 
@@ -28,13 +28,7 @@ class Plan:
 
 def read_plan(path: Path, data: Path | None = None, trusted: bool = False) -> Plan:
     """The plan's ``data`` is relative to the plan, unless overridden. Only a ``trusted`` plan may hold code."""
-    where = f"The plan {show(str(path))}"
-    try:
-        plan = _parse(decode(path.read_bytes(), None, where)[0])
-    except OSError as error:
-        raise DataError(f"{where} cannot be opened ({error.strerror}). Check the path.") from error
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise DataError(f"{where} is not valid TOML: {error}. Correct it and run again.") from error
+    where, plan = _opened(path)
     if "analysis" not in plan:
         near = next((f" It has the key {show(key)}." for key in plan if suggestion(key, ["analysis"])), "")
         raise DataError(f'{where} does not say what to run.{near} Add a line such as analysis = "stepped_wedge".')
@@ -46,6 +40,28 @@ def read_plan(path: Path, data: Path | None = None, trusted: bool = False) -> Pl
     if not trusted:
         _refuse_code(where, plan)
     return Plan(analysis, plan, advice)
+
+
+def read_arguments(path: Path, function: Callable, data: Path | None = None) -> dict[str, Any]:
+    """A plan for `power` or `allocate`. Its ``data`` and ``pilot`` are relative to it."""
+    where, plan = _opened(path)
+    if data is not None or "data" in plan:
+        plan["data"] = _source(plan.get("data"), path.parent, data)
+    if isinstance(plan.get("pilot"), str):
+        plan["pilot"] = _source(plan["pilot"], path.parent, None)["path"]
+    _check_keys(where, plan, function)
+    return plan
+
+
+def _opened(path: Path) -> tuple[str, dict[str, Any]]:
+    """What messages call it, and its contents."""
+    where = f"The plan {show(str(path))}"
+    try:
+        return where, _parse(decode(path.read_bytes(), None, where)[0])
+    except OSError as error:
+        raise DataError(f"{where} cannot be opened ({error.strerror}). Check the path.") from error
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise DataError(f"{where} is not valid TOML: {error}. Correct it and run again.") from error
 
 
 def _refuse_code(where: str, plan: dict[str, Any]) -> None:

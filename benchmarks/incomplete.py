@@ -51,6 +51,7 @@ def analyses(function, settings):
 
 
 LOSSES |= dict(zip(("dropped", "dropped, linear"), DROPPED, strict=True))
+ONE_WRONG = {name: models for name, models in LOSSES.items() if name != "both right"}
 CURVES = {
     "bayes": {},
     "survival wrong": {"survival": "kaplan_meier"},
@@ -60,7 +61,7 @@ CURVES = {
 }
 STUDIES = {
     "lost parallel": (partial(trial, lost=0.25), analyses(parallel, LOSSES), 200),
-    "lost wedge": (partial(bn.simulate.ordinary_wedge, 12, 4, lost=0.25), analyses(wedge, LOSSES), 200),
+    "lost wedge": (partial(bn.simulate.ordinary_wedge, 12, 4, lost=0.25), analyses(wedge, ONE_WRONG), 200),
     "time risks": (partial(trial, outcome="time"), analyses(in_time, CURVES), 200),
     "time competing": (
         partial(trial, "stratified", outcome="competing"),

@@ -7,6 +7,7 @@ from pathlib import Path
 import everyday
 import incomplete
 import papers
+import planning
 import stress
 import wedges
 
@@ -60,7 +61,7 @@ if __name__ == "__main__":
     options.folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", bn.BayesnuisWarning)
     for name, (generator, analyses, runs) in (
-        everyday.STUDIES | incomplete.STUDIES | wedges.STUDIES | papers.STUDIES | stress.STUDIES
+        everyday.STUDIES | incomplete.STUDIES | planning.STUDIES | wedges.STUDIES | papers.STUDIES | stress.STUDIES
     ).items():
         if not options.words or name.startswith(tuple(options.words)):
             checkpoint = options.folder / f"{name}.jsonl"

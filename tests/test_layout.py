@@ -15,11 +15,12 @@ from tests.analyses import FOLDERS, bayesian
 ROOT = Path(__file__).resolve().parents[1]
 # From the top down.
 FLOORS = {
-    "bayesnuis": "cli plans simulate methods wedge survival results storage nuisance tables work notes errors _engine",
+    "bayesnuis": "cli plans planning simulate methods wedge survival results "
+    "storage nuisance tables work notes errors _engine",
     "bayesnuis.nuisance": "observation options levels crossfit choice learners sampling model interface terms guards "
     "compat",
 }
-SHARED_ENGINE = {"core", "wedge", "survival"}
+SHARED_ENGINE = {"core", "wedge", "survival", "planning"}
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text("utf-8"))
     for package in ("bayesnuis", "estimators")

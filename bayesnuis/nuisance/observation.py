@@ -17,6 +17,8 @@ ONE_OF_TWO = (
     "With outcomes lost, the estimates need the outcome model or the observation model to be right. Check the priors, "
     "and see plot_diagnostics()."
 )
+# Shrinking these slopes would leave bias, since loss often follows a covariate in one arm and not in the other.
+_WIDE = {"linear": 1.0, "linear_by_treatment": 1.0}
 _LEAST_CHANCE = 0.01  # a tree may predict 0
 _UNLIKELY, _MANY_UNLIKELY, _LEAST_BLANK = 0.1, 0.02, 10
 _HEAVIEST = 0.15  # the share of those observed that may carry half of an arm's weight
@@ -42,8 +44,9 @@ def bind_observation(task: Task, choice: Choice, informed: bool, notes: Notes) -
         return None
     if isinstance(choice.settings, Bayes):
         choice = replace(choice, settings=replace(choice.settings, family="binary"))
+    layout = replace(task.layout, scales={**task.layout.scales, **_WIDE})
     own = replace(task, name=f"{task.name} observed", outcome=1.0 * task.seen, role="observation")
-    return choice.bind(replace(own, seen=None, counted=None, blind=False))
+    return choice.bind(replace(own, seen=None, counted=None, blind=False, layout=layout))
 
 
 def chances(fitted: CrossFit | None, rows: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from bayesnuis.storage.archive import read_record
 
 
 def load(path: str | os.PathLike) -> Any:
-    """Open a result written by its ``save``, in this or any earlier version of bayesnuis.
+    """Open a result or an allocation written by its ``save``, in this or any earlier version of bayesnuis.
 
     It gives the same tables, contrasts, plots, diagnostics, posteriors, reports and recommendations. What needs the
     table itself, such as ``prior_sensitivity`` and ``model``, needs the analysis to be run again.

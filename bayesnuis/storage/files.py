@@ -11,10 +11,12 @@ from pathlib import Path
 from bayesnuis.errors import DataError, show
 
 
-def write_whole(path: str | os.PathLike, write: Callable[[Path], object], source: str = "") -> Path:
+def write_whole(
+    path: str | os.PathLike, write: Callable[[Path], object], source: str = "", replace: bool = True
+) -> Path:
     """Write beside the place and then move in, so that an interruption leaves whatever was there.
 
-    ``source`` is the file that was analysed.
+    ``source`` is the file that was analysed. Without ``replace``, an existing file is refused.
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path is a {type(path).__name__}. Give the name of a file.")
@@ -27,7 +29,11 @@ def write_whole(path: str | os.PathLike, write: Callable[[Path], object], source
             write(aside)
             with aside.open("rb+") as file:
                 os.fsync(file.fileno())
+            if not replace:
+                target.touch(exist_ok=False)
             aside.replace(target)
+    except FileExistsError:
+        raise DataError(f"path={show(str(target))} already exists, and is never replaced. Choose another.") from None
     except OSError as error:
         raise DataError(f"path={show(str(target))} cannot be written ({error.strerror}). Choose another.") from error
     return target

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, choose, counted, show
 from bayesnuis.results.numbers import read_level, with_term
-from bayesnuis.results.result import Result
+from bayesnuis.results.randomised import RandomisedResult
 from bayesnuis.results.summary import Summary, format_estimates, p_clause
 from bayesnuis.results.variance import Variance
 from bayesnuis.results.weights import weight_matrix
@@ -38,7 +38,7 @@ _SCALES = {"difference": "Difference in mean", "ratio": "Ratio of mean", "odds_r
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class WedgeResult(Result):
+class WedgeResult(RandomisedResult):
     """Treatment effects in a stepped-wedge trial, and their average.
 
     Attributes

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesnuis.errors import DataError, choose, listing, show
 from bayesnuis.notes import Notes
+from bayesnuis.results.randomisation import EXACT
 from bayesnuis.wedge.table import Trial
 from estimators.core.inference import Inference
 from estimators.core.sandwich import CORRECTIONS
@@ -74,7 +75,7 @@ class Support:
                 "effect structure or working correlation, or the difference scale."
             )
         if clusters < _FEW_CLUSTERS:
-            found.append(f"With only {clusters} clusters, even corrected intervals are a rough guide.")
+            found.append(f"With only {clusters} clusters, even corrected intervals are a rough guide. {EXACT}")
         return tuple(found)
 
     def _statement(self) -> str:

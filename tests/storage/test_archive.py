@@ -119,6 +119,16 @@ def test_files_of_format_2_open_whole(name, tmp_path):
     assert fit.report(tmp_path / "report.html").stat().st_size > 10_000
 
 
+def test_an_allocation_of_format_2_opens_whole():
+    allocation = bn.load(SAVED / "2-allocation.bayesnuis")
+    again = bn.allocate(
+        allocation.table.drop(columns="arm"), [0, 1], cluster="site", balance=["beds"], keep=0.2, seed=7
+    )
+    pd.testing.assert_frame_equal(allocation.table, again.table)
+    pd.testing.assert_frame_equal(allocation.kept, again.kept)
+    assert allocation.score == again.score
+
+
 def rewritten(source, target, changes):
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
         for name in old.namelist():

@@ -1,10 +1,12 @@
 """``bn.cluster_trial``: differences, ratios and odds ratios between the arms of a cluster-randomized trial."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 from bayesnuis.errors import choose
 from bayesnuis.methods.cluster_trial import checks, facts
+from bayesnuis.methods.cluster_trial.randomised import randomised, variance_components
 from bayesnuis.methods.cluster_trial.result import ClusterTrialResult
 from bayesnuis.methods.cluster_trial.solving import Models, solve_means, solve_risks
 from bayesnuis.methods.cluster_trial.table import Columns, encode_trial
@@ -171,5 +173,7 @@ def cluster_trial(
         _kind=trial.kind,
         _facts=facts.design_facts(trial) | solved.facts,
         _in_time=solved.in_time,
+        _randomised=Deferred(partial(randomised, trial, choice.name != "none"), ("",)),
+        _icc=Deferred(partial(variance_components, trial), ("",)),
         seed=options.seed,
     )

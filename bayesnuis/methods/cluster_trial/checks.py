@@ -6,6 +6,7 @@ from scipy import stats
 from bayesnuis.errors import DataError, counted, listing, show
 from bayesnuis.methods.cluster_trial.arms import Arms
 from bayesnuis.notes import Notes
+from bayesnuis.results.randomisation import EXACT
 from bayesnuis.tables.labels import Labelled
 from estimators.cluster_trial.design import Cells
 from estimators.core.groups import summing_matrix
@@ -122,9 +123,9 @@ def left_out(cells: Cells, arms: Arms, stratum: Labelled, period: Labelled, wher
 
 def warn_of_few_clusters(cells: Cells, notes: Notes) -> None:
     if len(cells.size) < _FEW:
-        notes.warn(f"With only {len(cells.size)} clusters, the intervals are a rough guide.")
+        notes.warn(f"With only {len(cells.size)} clusters, the intervals are a rough guide. {EXACT}")
     elif (least := cells.clusters_by_arm.min()) < 4:
-        notes.warn(f"With only {least} clusters in an arm, its intervals are a rough guide.")
+        notes.warn(f"With only {least} clusters in an arm, its intervals are a rough guide. {EXACT}")
 
 
 def sizes_follow_the_arm(cells: Cells, people: np.ndarray) -> bool:

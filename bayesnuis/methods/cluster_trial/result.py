@@ -14,13 +14,15 @@ from bayesnuis.methods.cluster_trial.joint_tests import joint_tests
 from bayesnuis.methods.cluster_trial.losses import TrialLosses
 from bayesnuis.methods.cluster_trial.timeline import TimeToEvent
 from bayesnuis.results.numbers import number_columns, read_level
-from bayesnuis.results.result import Result
+from bayesnuis.results.randomised import RandomisedResult
 from bayesnuis.results.summary import Summary, format_estimates, p_clause
 from bayesnuis.results.tipping import TippingPoint, tipping_point
+from bayesnuis.storage.deferred import Deferred
 from bayesnuis.survival.events import read_times
 from bayesnuis.tables.columns import locate_label
 from estimators.core.bands import pointwise_level
 from estimators.core.inference import Inference
+from estimators.wedge.components import Components
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +33,7 @@ _MOST_ROWS = 16
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class ClusterTrialResult(Result):
+class ClusterTrialResult(RandomisedResult):
     """Each arm's mean, and its difference and ratios against the control, under each weighting."""
 
     _keys: pd.DataFrame
@@ -40,6 +42,7 @@ class ClusterTrialResult(Result):
     _kind: str
     _facts: Mapping[str, str]
     _in_time: TimeToEvent | None = None
+    _icc: Deferred[Components] | None = None
     _SOURCE = "Li, Tong, Fang, Cheng, Kahan and Wang (2025), Model-robust standardization in cluster-randomized trials."
 
     def tidy(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:

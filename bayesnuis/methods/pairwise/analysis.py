@@ -1,6 +1,7 @@
 """``bn.pairwise``: win ratios and other generalized pairwise effects in cluster-randomized trials."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 from bayesnuis.errors import DataError, is_number, listing, show, whole_number
@@ -8,6 +9,7 @@ from bayesnuis.methods.pairwise import checks
 from bayesnuis.methods.pairwise.equations import Comparisons, Observed, pim_equation
 from bayesnuis.methods.pairwise.facts import breakdown_table, describe_adjustment, design_facts
 from bayesnuis.methods.pairwise.predictions import predict_scores
+from bayesnuis.methods.pairwise.randomised import randomised
 from bayesnuis.methods.pairwise.result import PairwiseResult
 from bayesnuis.methods.pairwise.table import encode_parallel
 from bayesnuis.notes import Notes
@@ -128,6 +130,7 @@ def pairwise(
         _nuisances=Nuisances(trial.table, {"outcome": fitted} if fitted else {}),
         _notes=tuple(notes.texts),
         _breakdown=None if comparisons.difference else breakdown_table(trial, comparisons.by_level),
+        _randomised=Deferred(partial(randomised, trial, choice.name != "none"), ("",)),
         _names=(trial.treatment_name, listing(dict.fromkeys(trial.contrast.level_names), quote=False)),
         _facts=design_facts(trial, subsamples, choice) | {"Adjustment": adjustment},
         seed=options.seed,

@@ -9,6 +9,7 @@ from bayesnuis.errors import DataError, choose, listing, show
 from bayesnuis.methods.pairwise.table import ParallelTrial
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice
+from bayesnuis.results.randomisation import EXACT
 from estimators.core.folds import balanced_folds
 from estimators.core.inference import Inference
 from estimators.pairwise.estimate import Arms
@@ -74,7 +75,7 @@ def settle_nuisance(choice: Choice, trial: ParallelTrial, notes: Notes) -> Choic
 def warn_of_design(trial: ParallelTrial, choice: Choice, notes: Notes) -> None:
     arms, counts = trial.arms, np.bincount(trial.arms.treated)
     if counts.min() < 5:
-        notes.warn(f"With only {counts.min()} clusters in an arm, the intervals are a rough guide.")
+        notes.warn(f"With only {counts.min()} clusters in an arm, the intervals are a rough guide. {EXACT}")
     if (small := small_strata(trial)).sum() == 1:
         notes.remark(
             f"Only stratum {listing(trial.stratum.labels[small])} has a single cluster in an arm, so its variance is "

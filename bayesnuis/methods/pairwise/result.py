@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, choose
 from bayesnuis.results.numbers import number_columns
-from bayesnuis.results.result import Result
+from bayesnuis.results.randomised import RandomisedResult
 from bayesnuis.results.summary import Summary, format_estimates
 from estimators.core.inference import Inference
 from estimators.pairwise.estimate import WEIGHTINGS
@@ -21,7 +21,7 @@ TERMS = ("win", "loss", "net_benefit", "win_ratio", "win_odds")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class PairwiseResult(Result):
+class PairwiseResult(RandomisedResult):
     """Wins, losses and their summaries, with each pair of clusters or each pair of people counting equally."""
 
     _breakdown: pd.DataFrame | None  # None for a difference

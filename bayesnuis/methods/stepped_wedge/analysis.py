@@ -18,6 +18,7 @@ from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.wedge.columns import Columns
 from bayesnuis.wedge.icc import deferred_icc
+from bayesnuis.wedge.randomised import deferred_cells
 from bayesnuis.wedge.rollout import Wedge
 from bayesnuis.wedge.structure import against_duration
 from bayesnuis.wedge.support import affordable_corrections
@@ -169,6 +170,7 @@ def stepped_wedge(
         _wedge=Wedge.of(trial),
         _method={"Adjustment": adjustment, **losses, "Correlation": solution.description},
         _icc=deferred_icc(trial),
+        _randomised=deferred_cells(trial, choice.name != "none"),
         _by_duration=against_duration(weighting.trial, solution.reanalysed),
         _components=solution.components,
         seed=options.seed,

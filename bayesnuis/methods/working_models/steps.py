@@ -16,6 +16,7 @@ from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.variance import Variance
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.wedge.icc import deferred_icc
+from bayesnuis.wedge.randomised import deferred_cells
 from bayesnuis.wedge.rollout import Wedge
 from bayesnuis.wedge.structure import against_duration
 from bayesnuis.wedge.support import Support, affordable_corrections, mean_model
@@ -101,6 +102,7 @@ class Settings:
                 lambda _: model_based(marginal.effects, fit.information(), marginal.jacobian), ("",)
             ),
             "_icc": deferred_icc(trial),
+            "_randomised": deferred_cells(trial),
             "_by_duration": against_duration(trial, analyse),
             "_rows_stand_for": "cells" if trial.design.people.max() == 1 and not trial.kind else trial.kind,
             "seed": self.seed,
