@@ -1,8 +1,12 @@
 """The columns of a time to an event, with any competing risks, and the times at which risks are wanted."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from difflib import SequenceMatcher
+from itertools import product
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -104,6 +108,7 @@ def read_events(table: Table, response: Response, notes: Notes) -> Events:
     if cause == censored:
         raise DataError(f"cause and censored are both {show(values[cause])}. Name the code of the event as cause.")
     others = [value for place, value in enumerate(values) if place not in (cause, censored)]
+    _warn_of_misspellings(others, [values[place] for place in (cause, censored) if place >= 0], named, notes)
     label, competing = f"{name} = {plain(values[cause])}", f"{name} = {listing(others, quote=False)}" if others else ""
     return Events(
         str(response.time), str(name), label, competing, Followed(time, codes != censored, codes == cause), times
@@ -138,6 +143,20 @@ def _censoring_code(given: object, values: list, named: str, notes: Notes) -> in
         "it with censored. If none does, pass censored=None."
     )
     return -1
+
+
+def _warn_of_misspellings(others: list, meant: list, named: str, notes: Notes) -> None:
+    """Any other spelling of the cause, or of censoring, would count as a competing event."""
+    for other, own in product(others, meant):
+        if not (isinstance(other, str) and isinstance(own, str)):
+            continue
+        first, second = (re.sub(r"[\W_]", "", normalize("NFKC", text)).casefold() for text in (other, own))
+        alike = abs(len(first) - len(second)) <= 1 and SequenceMatcher(None, first, second).ratio() >= 0.85
+        if alike and re.findall(r"\d+", other) == re.findall(r"\d+", own):
+            notes.warn(
+                f"{named} holds {show(other)}, which counts as a competing event. If it means {show(own)}, spell them "
+                "alike."
+            )
 
 
 def _is_zero(value: Any) -> bool:

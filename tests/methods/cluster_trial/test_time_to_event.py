@@ -289,6 +289,14 @@ def test_warnings(data, arguments, message):
     assert message in " ".join(analyse(data, **arguments).notes)
 
 
+@pytest.mark.parametrize(
+    ("other", "warns"), [("relapse 1.", True), ("relaspe 1", True), ("relapse 2", False), ("non-relapse 1", False)]
+)
+def test_a_misspelt_cause_does_not_compete_in_silence(other, warns):
+    data = DATA.assign(code=DATA.code.map({0: "left", 1: "relapse 1", 2: other}))
+    assert ("spell them alike" in said(analyse(data, cause="relapse 1", censored="left"))) == warns
+
+
 def test_an_arm_with_no_events_has_a_risk_of_zero_and_no_ratios():
     fit = analyse(DATA.assign(code=DATA.code.mask((DATA.arm == 1) & (DATA.code == 1), 0)))
     assert (row(fit.tidy(), "mean").estimate, set(fit.tidy()["term"])) == (0, {"mean", "difference"})
