@@ -50,7 +50,8 @@ def track(items: Iterable[Item], total: int, label: str, progress: bool | str) -
 
 
 def _wanted(progress: bool | str) -> bool:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shell: object = getattr(sys.modules.get("IPython"), "get_ipython", tuple)()
+    watched = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
     return watched if progress == "auto" else bool(progress)
 
 

@@ -220,7 +220,7 @@ def test_gaps_and_transitions():
     with pytest.warns(bn.BayesnuisWarning, match="seems to follow the sequence"):
         bn.stepped_wedge(trial.data, **trial.arguments).randomization_test(draws=99)
     whole = bn.Design.stepped_wedge(4, 3, 5).simulate()
-    gap = bn.stepped_wedge(whole.data.query("cluster != 1 or period != 1"), **whole.arguments)
+    gap = bn.stepped_wedge(whole.data.query("cluster != 1 or period != 4"), **whole.arguments)
     assert gap.randomization_test(draws=99)["allocations"].item() == 100
     with pytest.raises(bn.DataError, match="transition=0"):
         bn.stepped_wedge(trial.data, **trial.arguments, transition=1).randomization_test()

@@ -99,6 +99,7 @@ def cohort_fits(**models):
     return fits, fits[0]._nuisances.fitted["survival"].folds.held_out(0, 0)
 
 
+@pytest.mark.slow
 def test_propensities_are_within_two_percent_of_an_sd():
     fits, held = cohort_fits(survival="kaplan_meier")
     trace = sample(fits[0].model("propensity"), 1000)
