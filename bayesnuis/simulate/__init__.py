@@ -3,12 +3,13 @@
 from bayesnuis.simulate.cohort import cholera, interference
 from bayesnuis.simulate.everyday_trial import cluster_trial
 from bayesnuis.simulate.everyday_wedge import ordinary_wedge
+from bayesnuis.simulate.lago_design import LagoDesign
 from bayesnuis.simulate.lago_planning import plan_lago
 from bayesnuis.simulate.misspecified_wedge import stepped_wedge_robust
 from bayesnuis.simulate.nonlinear_wedge import stepped_wedge
 from bayesnuis.simulate.parallel_trial import pairwise
 from bayesnuis.simulate.runner import study
-from bayesnuis.simulate.staged_trial import LagoDesign, lago
+from bayesnuis.simulate.staged_trial import lago
 from bayesnuis.simulate.trial import SimulatedTrial
 
 __all__ = [

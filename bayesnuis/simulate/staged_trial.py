@@ -1,120 +1,19 @@
 """Whole learn-as-you-go trials, in which each stage's package is chosen from the stages before."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayesnuis.errors import BayesnuisError, DataError, choose, is_number, listing, show, whole_number
+from bayesnuis.errors import BayesnuisError, DataError, whole_number
 from bayesnuis.methods.lago.analysis import lago as analyse
 from bayesnuis.notes import quietly
+from bayesnuis.simulate.lago_design import COVARIATES, LagoDesign
+from bayesnuis.simulate.real_stages import RealStages
 from bayesnuis.simulate.trial import SimulatedTrial
 from estimators.core.links import CANONICAL
-
-_COVARIATES = ["w1", "w2", "w3"]
-_RANGES = {"noise": np.inf, "center_sd": np.inf, "delivery_sd": np.inf, "controls": 1, "shock": 1, "explained": 1}
-
-
-@dataclass(frozen=True, kw_only=True)
-class LagoDesign:
-    """A learn-as-you-go trial and the truth behind it. The defaults are the simulation of Bui et al.
-
-    Parameters
-    ----------
-    centers : int
-    sizes : list of int
-        People per centre in each stage.
-    effects, first, cost, bounds : dict by component
-        The true effects on the link scale, the first package, and as for ``optimize``.
-    goal, direction, at_least_previous, whole
-        As for ``optimize``.
-    family : {"gaussian", "binomial", "poisson"}
-    baseline : float
-        The mean outcome with no intervention in a typical centre; by default 0, 0.3 or 1 for those families.
-    noise : float
-        A Gaussian outcome's standard deviation within a centre.
-    center_sd, stage_effects
-        The spread of the centres and each stage's effect, on the link scale.
-    confounding : float, or dict by component
-        The correlation of the centre's effect with its error in delivery, were that error's deviation 1.
-    delivery_sd : float
-    delivery : {"person", "center"}
-        Who draws an error of their own in each stage.
-    controls : float
-        The share of each centre who get nothing.
-    shock : float
-        The intraclass correlation from a shock to each centre in each stage.
-    explained : float
-        The share of the variance within centres that three covariates explain, nonlinearly. For a binary or count
-        outcome, this and ``shock`` are measured against a variance of 1 on the link scale.
-    """
-
-    centers: int = 6
-    sizes: Sequence[int] = (50, 100)
-    effects: Mapping[str, float] = field(default_factory=lambda: {"a1": -1.7, "a2": -0.7})
-    first: Mapping[str, float] = field(default_factory=lambda: {"a1": 2, "a2": 1.5})
-    cost: Mapping[str, Any] = field(default_factory=lambda: {"a1": [0, 1], "a2": [0, 0.5]})
-    bounds: Mapping[str, Sequence[float]] = field(default_factory=lambda: {"a1": [0, 4], "a2": [0, 3]})
-    goal: float = -5
-    direction: str = "at_most"
-    at_least_previous: bool = False
-    whole: Sequence[str] | bool = ()
-    family: str = "gaussian"
-    baseline: float | None = None
-    noise: float = 1.0
-    center_sd: float = 2.42
-    stage_effects: Sequence[float] | None = None
-    confounding: float | Mapping[str, float] | None = None
-    delivery_sd: float = 1.0
-    delivery: str = "person"
-    controls: float = 0.5
-    shock: float = 0.0
-    explained: float = 0.0
-
-    def __post_init__(self) -> None:
-        link = CANONICAL[choose("family", self.family, list(CANONICAL))]
-        choose("delivery", self.delivery, ("person", "center"))
-        object.__setattr__(self, "centers", whole_number("centers", self.centers, 2))
-        object.__setattr__(
-            self, "sizes", tuple(whole_number("sizes", size, 2) for size in np.ravel(self.sizes).tolist())
-        )
-        for name, most in _RANGES.items():
-            if not is_number(value := getattr(self, name)) or not 0 <= value < most:
-                raise DataError(f"{name}={show(value)} is out of range. Give a number from 0 to below {show(most)}.")
-        if self.baseline is not None and not (is_number(self.baseline) and link.low < self.baseline < link.high):
-            raise DataError(f"baseline={show(self.baseline)} is not a possible mean for family={show(self.family)}.")
-        if not self.sizes or (self.stage_effects is not None and np.shape(self.stage_effects) != (len(self.sizes),)):
-            raise DataError(f"sizes={show(self.sizes)} and stage_effects must each have a number for every stage.")
-        by_component = ["effects", "first", "cost", "bounds"]
-        if isinstance(self.confounding, Mapping):
-            by_component.append("confounding")
-        for name in by_component:
-            given = getattr(self, name)
-            if not isinstance(given, Mapping) or not given or set(given) != set(self.effects):
-                raise DataError(f"{name}={show(given)} must be a dict with the same components as effects.")
-        amounts = [*self.effects.values(), *self.first.values(), *self.correlations]
-        if not all(map(is_number, amounts)) or not np.isfinite(amounts).all() or np.abs(self.correlations).max() >= 1:
-            raise DataError(
-                "effects and first must hold finite numbers, and confounding correlations between -1 and 1."
-            )
-        if taken := set(self.effects) & {"center", "stage", "arm", "y", *_COVARIATES}:
-            raise DataError(f"effects names {listing(taken)}, which the table uses for another column. Rename it.")
-
-    @property
-    def optimize(self) -> dict[str, Any]:
-        """The arguments of ``optimize`` that do not depend on the last package."""
-        return {name: getattr(self, name) for name in ("goal", "direction", "cost", "bounds", "whole")}
-
-    @property
-    def correlations(self) -> list:
-        """``confounding`` for each component. The paper's are 0.05 and 0.07."""
-        given = self.confounding
-        if given is None:
-            return np.resize([0.05, 0.07], len(self.effects)).tolist()
-        return [given[name] if isinstance(given, Mapping) else given for name in self.effects]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -130,11 +29,15 @@ class SimulatedLago(SimulatedTrial):
         design = self._design
         index = np.atleast_1d(sum(effect * np.asarray(packages[name]) for name, effect in design.effects.items()))
         eta = index[:, None] + self._centers + _stage_effects(design)[stage - (stage > 0)]
+        inverse, real = CANONICAL[design.family].inverse, design._real
+        if real is not None:
+            means = np.array([np.bincount(real.center, inverse(own[real.center] + real.prognosis)) for own in eta])
+            return np.average(means / np.bincount(real.center), axis=1, weights=design._people.sum(axis=0))
         if design.family == "gaussian" or not design.explained:
-            return CANONICAL[design.family].inverse(eta).mean(axis=1)
+            return np.average(inverse(eta), axis=1, weights=design._people.sum(axis=0))
         points = ndtri((np.indices((12, 12, 12)).reshape(3, -1) + 0.5) / 12)
         scores = np.quantile(_prognosis(design, points / points.std()), (np.arange(64) + 0.5) / 64)
-        return CANONICAL[design.family].inverse(eta[..., None] + scores).mean(axis=(1, 2))
+        return np.average(inverse(eta[..., None] + scores).mean(axis=2), axis=1, weights=design._people.sum(axis=0))
 
 
 def lago(design: LagoDesign | None = None, *, adaptive: bool = True, seed: int = 0) -> SimulatedLago:
@@ -160,14 +63,23 @@ def lago(design: LagoDesign | None = None, *, adaptive: bool = True, seed: int =
     centers = CANONICAL[design.family].forward(np.array(baseline, dtype=float)) + design.center_sd * z
     arguments = {"outcome": "y", "center": "center", "stage": "stage", "components": names, "family": design.family}
     arguments |= {"arm": "arm"} if design.controls else {}
-    arguments |= {"covariates": _COVARIATES} if design.explained else {}
-    stages, packages = list[dict[str, np.ndarray]](), [{name: float(design.first[name]) for name in names}]
+    arguments |= {"covariates": COVARIATES} if design.explained else {}
+    real, stages, packages = design._real, list[dict[str, np.ndarray]](), list[dict[str, float]]()
+    if real is not None:
+        centers, covariates = real.levels, real.covariate_names
+        arguments |= {"covariates": covariates, "nuisance": "linear"} if covariates else {}
     for stage, own in enumerate(rng.spawn(len(design.sizes))):
-        if stage:
-            packages.append(
-                _next_package(design, _table(stages), arguments, packages[-1]) if adaptive else packages[-1]
-            )
-        stages.append(_stage(design, stage, packages[-1], z, centers, own))
+        if real is not None and stage < len(real.stage_effects):
+            packages.append(dict(zip(names, real.package(stage).tolist(), strict=True)))
+        elif not stage:
+            packages.append({name: float(design.first[name]) for name in names})
+        else:
+            last = packages[-1]
+            packages.append(_next_package(design, _table(stages), arguments, last) if adaptive else last)
+        if real is None:
+            stages.append(_stage(design, stage, packages[-1], z, centers, own))
+        else:
+            stages.append(_like_real(design, real, stage, packages[-1], own))
     truth = pd.DataFrame({"term": names, "truth": [float(value) for value in design.effects.values()]})
     recommended = pd.DataFrame([{"stage": stage + 1} | package for stage, package in enumerate(packages)])
     return SimulatedLago(_table(stages), arguments, truth, packages=recommended, _design=design, _centers=centers)
@@ -178,7 +90,7 @@ def _next_package(design: LagoDesign, data: pd.DataFrame, arguments: dict, last:
         try:
             fit = analyse(
                 data,
-                **{key: value for key, value in arguments.items() if key != "arm"},
+                **{key: value for key, value in arguments.items() if key not in ("arm", "nuisance")},
                 nuisance="linear",
                 small_sample="none",
             )
@@ -211,11 +123,11 @@ def _prognosis(design: LagoDesign, w: np.ndarray) -> np.ndarray:
 def _stage(
     design: LagoDesign, stage: int, package: dict, z: np.ndarray, centers: np.ndarray, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    size, count, gaussian = design.sizes[stage], len(package), design.family == "gaussian"
-    center, rho = np.repeat(np.arange(len(z)), size), np.array(design.correlations, dtype=float)
-    arm = np.tile(np.arange(size) >= round(design.controls * size), len(z)).astype(int)
+    sizes, count, gaussian = design._people[stage], len(package), design.family == "gaussian"
+    center, rho = np.repeat(np.arange(len(z)), sizes), np.array(design.correlations, dtype=float)
+    arm = np.concatenate([np.arange(size) >= round(design.controls * size) for size in sizes.tolist()]).astype(int)
     errors = rng.normal(size=(len(center), count))
-    errors = errors if design.delivery == "person" else errors[center * size]
+    errors = errors if design.delivery == "person" else errors[(np.cumsum(sizes) - sizes)[center]]
     amounts = (
         list(package.values()) + np.outer(z[center], rho / np.sqrt(1 - rho**2)) + design.delivery_sd * errors
     ) * arm[:, None]
@@ -226,11 +138,33 @@ def _stage(
     if gaussian:
         y = mean + unit * np.sqrt(1 - design.explained) * rng.normal(size=len(center))
     else:
-        y = (rng.random(len(center)) < mean).astype(int) if design.family == "binomial" else rng.poisson(mean)
+        y = _events(design, mean, rng)
     table = {"center": center + 1, "stage": np.full(len(center), stage + 1), "arm": arm}
     return (
         table
         | dict(zip(package, amounts.T + 0.0, strict=True))
-        | dict(zip(_COVARIATES, w, strict=True) if design.explained else ())
+        | dict(zip(COVARIATES, w, strict=True) if design.explained else ())
         | {"y": y}
     )
+
+
+def _like_real(
+    design: LagoDesign, real: RealStages, stage: int, package: dict, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """A real stage with new outcomes, or a later one."""
+    if stage < len(real.stage_effects):
+        rows = np.flatnonzero(real.stage == stage)
+        arm, amounts = real.arm[rows], real.packages[rows]
+    else:
+        rows, arm, departures = real.next_people(design._people[stage], rng)
+        amounts = (list(package.values()) + departures) * arm[:, None]
+    eta = amounts @ list(design.effects.values()) + real.levels[real.center[rows]] + real.prognosis[rows]
+    mean = CANONICAL[design.family].inverse(eta + _stage_effects(design)[stage])
+    y = mean + rng.choice(real.noise, len(rows)) if design.family == "gaussian" else _events(design, mean, rng)
+    table = {"center": real.center[rows] + 1, "stage": np.full(len(rows), stage + 1), "arm": arm.astype(int)}
+    covariates = dict(zip(real.covariate_names, real.covariates[rows].T, strict=True))
+    return table | dict(zip(package, amounts.T + 0.0, strict=True)) | covariates | {"y": y}
+
+
+def _events(design: LagoDesign, mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return (rng.random(len(mean)) < mean).astype(int) if design.family == "binomial" else rng.poisson(mean)

@@ -84,7 +84,7 @@ class Population:
         target = (goal - self.certain) / share if share else np.copysign(np.inf, goal - self.certain or -1)
         if not scale.low < target < scale.high:
             return -np.inf if target <= scale.low else np.inf
-        if self.link != "logit":
+        if not scale.bounded:
             return float(scale.forward(target) - scale.forward((self.means(np.zeros(1))[0] - self.certain) / share))
         centre, offsets = float(scale.forward(target)), self._offsets()
         limits = centre - offsets.max() - 1, centre - offsets.min() + 1

@@ -163,9 +163,7 @@ def _damping(
 
     def objective(share: float) -> float:
         moved = eta + share * change
-        return float(
-            totals @ moved - trials @ (np.logaddexp(0, moved) if link == "logit" else LINKS[link].inverse(moved))
-        )
+        return float(totals @ moved - trials @ LINKS[link].integral(moved))
 
     share, start = 1.0, objective(0)
     while share * np.abs(change).max() > 0.5 and not objective(share) >= start:

@@ -17,6 +17,7 @@ from bayesnuis.methods.lago.equations import (
     regressors,
 )
 from bayesnuis.methods.lago.facts import describe_adjustment, design_facts
+from bayesnuis.methods.lago.observed import Observed
 from bayesnuis.methods.lago.prognostic import cross_fit_score, with_score
 from bayesnuis.methods.lago.response import Response
 from bayesnuis.methods.lago.result import LagoResult
@@ -29,11 +30,12 @@ from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.tables.table import column_names
 from bayesnuis.work import one_thread
+from estimators.core.links import LINKS
 from estimators.lago.means import Population
 
 _LINKS = {
     "gaussian": ("identity", "log", "logit"),
-    "binomial": ("logit", "identity", "log"),
+    "binomial": ("logit", "identity", "log", "probit", "cloglog"),
     "poisson": ("log", "identity"),
 }
 
@@ -90,8 +92,8 @@ def lago(
         The number of people of whom ``outcome`` counts the successes.
     family : {"gaussian", "binomial", "poisson"}
         A binomial outcome may be 0/1 or a proportion.
-    link : {"identity", "logit", "log"}, optional
-        By default, those in the order of the families.
+    link : {"identity", "logit", "log", "probit", "cloglog"}, optional
+        By default, the first three in the order of the families. The last two are for a binomial outcome.
     cluster : {"auto", "center_stage", "center", "row"}
         The independent units. "auto" is "center_stage", or "row" with ``small_sample="none"``.
     nuisance : {"bayes", "none", "linear", "ensemble"}, Bayes, or scikit-learn regressor
@@ -131,11 +133,11 @@ def lago(
     notes, options, choice = Notes(), Options.read(folds, repeats, seed, n_jobs, progress), read_nuisance(nuisance)
     links = _LINKS[choose("family", family, list(_LINKS))]
     link = links[0] if link is None else choose(f"With family={show(family)}, link", link, links)
-    correction = read_correction(small_sample)
+    correction, bounded = read_correction(small_sample), LINKS[link].bounded
     whole = encode_stages(
         data, outcome=outcome, center=center, components=components, interactions=interactions, stage=stage,
         stage_order=stage_order, arm=arm, covariates=covariates, trials=trials,
-        family="binomial" if link == "logit" else family, treated=treated, missing=missing, folds=options.fold_column,
+        family="binomial" if bounded else family, treated=treated, missing=missing, folds=options.fold_column,
         canonical=choice.learned and bool(column_names("covariates", covariates)), notes=notes,
     )  # fmt: skip
     extreme = checks.extreme_centers(whole, link, notes)
@@ -155,10 +157,11 @@ def lago(
             trial, package_fit(trial, values, link, names, notes), arm_fit(trial, values, link, notes), cluster
         )
         population = Population.of(model.fit, link, len(trial.terms), trial.trials)
-    if link == "logit" and choice.name != "none":
+    if bounded and choice.name != "none":
         notes.remark(
-            "With covariates, each effect is a log odds ratio among people alike in them, which is usually further "
-            "from zero than the unadjusted one. Means and recommended packages keep their meaning."
+            f"With covariates, each effect is {'a log odds ratio' if link == 'logit' else 'one'} among people alike in "
+            "them, which is usually further from zero than the unadjusted one. Means and recommended packages keep "
+            "their meaning."
         )
     covariates_part = values[:, len(trial.terms) :] @ model.fit.coefficients[len(trial.terms) : values.shape[1]]
     return LagoResult(
@@ -167,6 +170,7 @@ def lago(
         _nuisances=Nuisances(trial.table, fitted, covariates_part),
         _notes=tuple(notes.texts),
         _response=Response.of(whole, trial, family, population, extreme, centres, linear=choice.name == "linear"),
+        _observed=Observed(whole, trial, model.fit, link),
         _facts=design_facts(whole, family, link) | {"Adjustment": describe_adjustment(trial, choice, fitted, options)},
         seed=options.seed,
     )

@@ -9,6 +9,7 @@ from bayesnuis.methods.lago.table import StagedTrial
 from bayesnuis.notes import Notes
 from bayesnuis.tables.labels import Labelled
 from estimators.core.inference import Inference
+from estimators.core.links import LINKS
 from estimators.lago.model import Design
 
 UNITS = {"center_stage": "centre and stage", "center": "centre", "row": "row"}
@@ -115,4 +116,4 @@ def _extreme(trial: StagedTrial, groups: Labelled, link: str) -> np.ndarray:
             f"outcome={show(trial.outcome_name)} averages {means[odd][0]:.3g} where {groups.name or 'the table'} is "
             f'{groups.show(odd.argmax())}, and link={show(link)} needs a positive mean. Use link="identity".'
         )
-    return np.where((means == 0) | ((means == 1) & (link == "logit")), means, np.nan)
+    return np.where((means == 0) | ((means == 1) & LINKS[link].bounded), means, np.nan)

@@ -9,6 +9,7 @@ from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.options import Options
 
 _SCALES = {"identity": "mean", "logit": "log odds of", "log": "log of the mean of"}
+_SCALES |= {"probit": "probit of the mean of", "cloglog": "complementary log-log of the mean of"}
 
 
 def design_facts(trial: StagedTrial, family: str, link: str) -> dict[str, str]:

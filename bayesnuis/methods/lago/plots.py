@@ -1,4 +1,4 @@
-"""The mean outcome over the packages."""
+"""The mean outcome over the packages, the residuals, and the costs."""
 
 from collections.abc import Callable, Hashable, Sequence
 
@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from bayesnuis.errors import DataError, listing, show
 from bayesnuis.methods.lago.recommendation import Recommendation
 from bayesnuis.methods.lago.response import Response
-from bayesnuis.results.figures import BLUE, GREY, ORANGE, literal, new_figure
+from bayesnuis.methods.lago.table import StagedTrial
+from bayesnuis.results.figures import BLUE, GREY, ORANGE, label_ticks, literal, new_figure, new_panels
 from bayesnuis.tables.table import column_names
 
-_POINTS = 61
+_POINTS, _MOST_ROWS = 61, 5000
 
 
 def surface(
@@ -64,6 +65,60 @@ def surface(
     axes.set(xlabel=labels[0], ylabel=labels[1], title=literal(f"With {', '.join(others)}" if others else ""))
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
+
+
+def residuals(trial: StagedTrial, fitted: np.ndarray, errors: np.ndarray, means: pd.DataFrame) -> Figure:
+    """``means`` is the table of `center_means`."""
+    across = {"Fitted mean": fitted} | dict(zip(map(str, trial.components), trial.packages.T, strict=True))
+    width = min(len(across) + 2, 3 + (len(across) > 4))
+    figure, grid = new_panels(-(-(len(across) + 2) // width), width, 3.4, 2.9)
+    observed, by_center, *panels = grid.flat
+    _center_means(observed, means, trial.outcome_name)
+    jitter = np.arange(len(errors)) * 0.618034 % 1 - 0.5
+    _scatter(by_center, trial.center.codes + 0.5 * jitter, errors, trial.center.codes, trial.center.name or "Everyone")
+    label_ticks(by_center.xaxis, trial.center.texts(np.arange(len(trial.center))), 8)
+    for axes, (name, values) in zip(panels, across.items(), strict=False):
+        edges = np.unique(np.quantile(values, np.linspace(0, 1, 9)))
+        _scatter(axes, values, errors, np.searchsorted(edges, values), name)
+    for axes in panels[len(across) :]:
+        axes.set_axis_off()
+    figure.legend(*(a + b for a, b in zip(*(x.get_legend_handles_labels() for x in grid.flat[:2]), strict=True)),
+                  loc="outside lower center", ncols=3, frameon=False)  # fmt: skip
+    return figure
+
+
+def costs(response: Response, polynomials: Sequence[np.ndarray], bounds: np.ndarray) -> Figure:
+    """A column for each component."""
+    figure, grid = new_panels(2, len(polynomials), 3.2, 2.3)
+    for (total, marginal), name, own, limits in zip(grid.T, response.components, polynomials, bounds.T, strict=True):
+        amounts, curve = np.linspace(limits[0], limits[1], _POINTS), np.polynomial.Polynomial(own)
+        total.plot(amounts, curve(amounts), color=BLUE)
+        marginal.plot(amounts, curve.deriv()(amounts), color=ORANGE)
+        marginal.set_xlabel(literal(str(name)))
+    grid[0, 0].set_ylabel("Cost")
+    grid[1, 0].set_ylabel("Cost of one more unit")
+    return figure
+
+
+def _center_means(axes: Axes, means: pd.DataFrame, outcome: str) -> None:
+    arm, people, observed, fitted = (means.iloc[:, place] for place in range(2, 6))
+    for name, colour, marker in (("control", GREY, "s"), ("treated", BLUE, "o")):
+        if (own := arm == name).any():
+            areas = 10 + 50 * people[own] / people.max()
+            axes.scatter(
+                fitted[own], observed[own], areas, colour, marker=marker, alpha=0.7, label=f"A centre's {name}"
+            )
+    axes.axline((fitted.iloc[0], fitted.iloc[0]), slope=1, color=GREY, linewidth=0.8)
+    axes.set(xlabel="Fitted mean", ylabel=literal(f"Observed mean {outcome}"))
+
+
+def _scatter(axes: Axes, x: np.ndarray, errors: np.ndarray, group: np.ndarray, label: str) -> None:
+    """With each group's mean. Of very many rows, an even sample is drawn."""
+    step, means = 1 + len(x) // _MOST_ROWS, pd.DataFrame({"x": x, "error": errors}).groupby(group).mean()
+    axes.plot(x[::step], errors[::step], ".", color=BLUE, alpha=0.25, markersize=4)
+    axes.plot(means["x"], means["error"], "D", color=ORANGE, markersize=4, label="Mean residual")
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.set(xlabel=literal(label), ylabel="Residual")
 
 
 def _line(

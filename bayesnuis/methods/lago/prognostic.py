@@ -26,7 +26,7 @@ from bayesnuis.tables.labels import Labelled
 from estimators.core.links import LINKS
 from estimators.lago.model import Design, DivergenceError, fit as fit_design
 
-_FAMILIES = {"identity": "gaussian", "logit": "binomial", "log": "poisson"}
+_FAMILIES = {"identity": "gaussian", "log": "poisson"} | dict.fromkeys(("logit", "probit", "cloglog"), "binomial")
 _ENTRIES, _LEAST_ROWS = 10**7, 20_000  # a larger training set is thinned
 
 

@@ -76,9 +76,8 @@ class Response:
         means: np.ndarray,
         linear: bool,
     ) -> "Response":
-        arm = fitted.packages.any(axis=1) if fitted.treated is None else fitted.treated
         group = np.unique(
-            (fitted.center.codes * len(fitted.stage) + fitted.stage.codes) * 2 + arm, return_inverse=True
+            (fitted.center.codes * len(fitted.stage) + fitted.stage.codes) * 2 + fitted.in_arm, return_inverse=True
         )[1]
         delivered = (
             np.column_stack([np.bincount(group, own) for own in fitted.packages.T]) / np.bincount(group)[:, None]
@@ -133,6 +132,27 @@ class Response:
 
     def mean(self, packages: np.ndarray, people: Population) -> np.ndarray:
         return people.means((expand(packages, self.terms) - self.means[: len(self.terms)]) @ self.effects)
+
+    def other_coefficients(self) -> tuple[pd.DataFrame, np.ndarray]:
+        """The ``kind`` and ``term`` of plain covariates, later stages and fitted centres; and their gradients.
+
+        A centre's is its level with no package, in the first stage, and with the covariates at their means.
+        """
+        count, size = len(self.terms), len(self.population.coefficients)
+        covariates = [
+            f"{name}={level}" if levels else name
+            for name, levels in self.covariates.items()
+            for level in (levels[1:] if levels else [""])
+        ]
+        stages = [plain(label) for label in self.stages[1:]]
+        centers = [plain(label) for label, own in zip(self.centers, self.extreme, strict=False) if np.isnan(own)]
+        by_kind = {"covariate": covariates, "stage": stages, "center": centers}
+        by_kind |= {} if centers else {"intercept": ["intercept"]}
+        keys = pd.DataFrame([(kind, name) for kind, own in by_kind.items() for name in own], columns=["kind", "term"])
+        levels = len(self.population.sizes)
+        gradients = np.eye(size)[[*range(count, count + len(covariates)), *range(size - len(stages) - levels, size)]]
+        gradients[-levels:, :count] = -self.means[:count]
+        return keys, gradients
 
     def effect_for(self, goal: float, people: Population) -> float:
         """The sum of effects times terms at which the mean is the goal."""

@@ -10,6 +10,7 @@ import pandas as pd
 from bayesnuis.errors import DataError, show
 from bayesnuis.methods.lago import recommendation
 from bayesnuis.methods.lago.equations import LagoVariance
+from bayesnuis.methods.lago.observed import Observed
 from bayesnuis.methods.lago.recommendation import Recommendation
 from bayesnuis.methods.lago.response import Response
 from bayesnuis.notes import Notes
@@ -39,6 +40,7 @@ class LagoResult(Result):
     _variance: LagoVariance
     _response: Response
     _facts: Mapping[str, str]
+    _observed: Observed | None = None
     _SOURCE = (
         "Bui et al. (2026), Addressing confounding by indication through (un)measured "
         "center characteristics in learn-as-you-go (LAGO) trials."
@@ -51,6 +53,42 @@ class LagoResult(Result):
         gradients = matrix @ np.eye(len(names), len(covariance.solver))
         inference = covariance.inference(matrix @ self._response.effects, gradients)
         return with_term("contrast", self._numbers(inference, level))
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """The whole model on the link scale, a row for each ``kind`` and ``term``.
+
+        A stage is measured from the first. A centre's is its level in that stage with no package, at the covariates'
+        means. Covariates are listed only under ``nuisance="linear"``, since a learned score takes over their meaning.
+        """
+        keys, gradients = self._response.other_coefficients()
+        estimates = gradients @ self._response.population.coefficients
+        others = self._numbers(self._variance.means.of_means(estimates, gradients, 0 * estimates), level)
+        tables = [self.tidy(level).assign(kind="component"), pd.concat([keys, others], axis="columns")]
+        return pd.concat(tables, ignore_index=True)[[*keys, *others]]
+
+    def center_means(self, covariates: bool = True) -> pd.DataFrame:
+        """By centre, stage and arm: the ``people``, their ``observed`` and ``fitted`` mean, and their mean package.
+
+        With ``covariates=False``, the fit is that on the package, centre and stage alone.
+        """
+        return self._with_rows().center_means(bool(covariates))
+
+    def plot_residuals(self, covariates: bool = True) -> "Figure":
+        """Pearson residuals against the fitted mean, each component and the centre; and `center_means`."""
+        from bayesnuis.methods.lago import plots
+
+        observed = self._with_rows()
+        fitted, residuals = observed.residuals(self._response.family, bool(covariates))
+        return plots.residuals(observed.trial, fitted, residuals, self.center_means(covariates))
+
+    def plot_costs(
+        self, cost: Mapping[Hashable, Any], bounds: Mapping[Hashable, Sequence[float]] | None = None
+    ) -> "Figure":
+        """Each component's cost, and the cost of one more unit, over its ``bounds`` or the range delivered."""
+        from bayesnuis.methods.lago import plots
+
+        response = self._response
+        return plots.costs(response, recommendation.read_costs(response, cost), response.read_bounds(bounds))
 
     def test(self) -> pd.DataFrame:
         """Test that no component has an effect and, if ``arm`` was given, that the arms do not differ.
@@ -204,6 +242,8 @@ class LagoResult(Result):
         """`optimize` with these ``arguments``, for each of several goals, each of some or all centres, or both."""
         response, rows = self._response, []
         labels = (response.centers or ["all"]) if centers is True else list(centers or [arguments.pop("center", None)])
+        if np.ndim(np.squeeze(goals)) > 1:  # type: ignore[arg-type]
+            Notes().warn("goals is a list of lists, and was read as one list. Every centre gets all of its goals.")
         for goal in [arguments.pop("goal", None)] if goals is None else np.ravel(goals).tolist():
             for label in labels:
                 best = self.optimize(**(arguments | {"goal": goal, "center": label}))
@@ -232,6 +272,14 @@ class LagoResult(Result):
         people = response.people(*map(arguments.get, ("center", "stage", "at")))
         bounds = response.read_bounds(arguments.get("bounds"))
         return plots.surface(response, components, bounds, lambda x: self._means(x, people, level), goal, best, level)
+
+    def _with_rows(self) -> Observed:
+        if self._observed is None:
+            raise DataError("A loaded result has no residuals, which come from its rows. Run the analysis again.")
+        return self._observed
+
+    def _to_save(self, rows: bool, posteriors: bool) -> Self:
+        return replace(super()._to_save(rows, posteriors), _observed=None)
 
     def _impersonal(self) -> Self:
         table = self._nuisances.analysed

@@ -52,6 +52,11 @@ class StagedTrial:
     def term_names(self) -> list[str]:
         return name_terms(self.components, self.terms)
 
+    @property
+    def in_arm(self) -> np.ndarray:
+        """Who is in the intervention arm or, if none was named, who got anything."""
+        return np.count_nonzero(self.packages, axis=1) > 0 if self.treated is None else self.treated
+
     def in_centers(self, kept: np.ndarray) -> "StagedTrial":
         return self if kept.all() else self.take(np.flatnonzero(kept[self.center.codes]))
 
