@@ -9,6 +9,7 @@ from bayesnuis.nuisance.model.settings import Bayes
 from bayesnuis.planning.allocate import allocate
 from bayesnuis.planning.design import Design
 from bayesnuis.planning.power import power
+from bayesnuis.results.comparison import compare
 from bayesnuis.results.loading import load
 from bayesnuis.tables.reading import read
 
@@ -27,5 +28,5 @@ from bayesnuis.methods.working_models import (
 __version__ = "0.1.0"
 
 __all__ = ["Bayes", "BayesnuisError", "BayesnuisWarning", "DataError", "FitError", "load", "read", "simulate"]
-__all__ += ["Design", "allocate", "power"]
+__all__ += ["Design", "allocate", "compare", "power"]
 __all__ += methods.exported_names()

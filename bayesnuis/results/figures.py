@@ -1,9 +1,11 @@
 """One colour-blind-safe look for every plot, with no use of pyplot's global state."""
 
 import io
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -66,3 +68,15 @@ def label_ticks(axis: Axis, labels: Sequence[str], most: int) -> None:
     if axis is axis.axes.xaxis and sum(len(labels[place]) + 2 for place in places) > 70:
         for label in axis.get_ticklabels():
             label.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
+
+
+def draw_forest(axes: Axes, effects: pd.DataFrame, label: str, ratio: bool) -> None:
+    """``effects`` are rows of `tidy`, each with its ``name``."""
+    places = np.arange(len(effects))
+    axes.hlines(places, effects["conf_low"], effects["conf_high"], color="black")
+    axes.plot(effects["estimate"], places, "s", color="black")
+    axes.axvline(int(ratio), color=GREY, linewidth=0.8)
+    if ratio and effects["conf_low"].min() > 0 and np.isfinite(effects["conf_high"].max()):
+        log_axis(axes.xaxis)
+    axes.set_yticks(places, [literal(textwrap.fill(name, 26)) for name in effects["name"]])
+    axes.set(xlabel=label, ylim=(len(effects) - 0.5, -0.5))

@@ -46,6 +46,7 @@ class Result(ABC):
     _versions: Mapping[str, str] | None = None  # of a loaded result, those that made it
     seed: int
     _SOURCE: ClassVar[str]
+    _HEADLINE: ClassVar[tuple[str, ...]] = ()  # a comparison shows the first of these terms that there is, or else all
 
     def __post_init__(self) -> None:
         for caveat in self._variance.caveats:
@@ -309,6 +310,10 @@ class Result(ABC):
     def _term_names(self) -> list[str]:
         """The rows of `vcov` in words."""
         return [", ".join(map(plain, row)) for row in self._rows()[0].itertuples(index=False)]
+
+    def _measure(self, term: str) -> tuple[str, bool]:
+        """What a term measures, so that like can be drawn beside like; and whether that is a ratio."""
+        return term, False
 
     def _figures(self) -> dict[str, "Figure"]:
         """Those for the report, by caption."""

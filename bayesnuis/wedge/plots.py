@@ -8,6 +8,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from bayesnuis.errors import plain
 from bayesnuis.results.figures import (
     BLUE,
     COLOURS,
@@ -86,6 +87,26 @@ def design(wedge: Wedge) -> Figure:
     if (state == 0).any():
         keys.append(Patch(facecolor="white", edgecolor=GREY, label="No rows"))
     figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def balance(table: pd.DataFrame, period_name: str) -> Figure:
+    """A row for each covariate: its periods from dark to light, and all of them together."""
+    row, names = pd.factorize(table["covariate"])
+    period, periods = pd.factorize(table["period"], sort=False)
+    figure, axes = new_figure(height=float(np.clip(1.8 + 0.28 * len(names), 2.8, 30)))
+    axes.axvspan(-0.1, 0.1, color=PALE, alpha=0.5, linewidth=0)
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    own, gaps = period >= 0, table["standardised"].to_numpy()
+    colours = colormaps["viridis"].resampled(max(len(periods), 1))
+    points = axes.scatter(gaps[own], row[own], 18, period[own], cmap=colours, vmin=-0.5, vmax=len(periods) - 0.5)
+    axes.plot(gaps[~own], row[~own], "D", color=ORANGE, markeredgecolor="black", label="All periods")
+    bar = figure.colorbar(points, label=literal(f"Period ({period_name})"))
+    label_ticks(bar.ax.yaxis, [plain(label) for label in periods], 10)
+    label_ticks(axes.yaxis, list(names), 100)
+    axes.set(xlabel="Treated minus untreated, in standard deviations", ylim=(len(names) - 0.5, -0.5))
+    axes.set_title("Balance of the covariates within periods", loc="left")
+    figure.legend(loc="outside lower center", frameon=False)
     return figure
 
 

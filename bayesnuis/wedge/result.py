@@ -2,14 +2,15 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, choose, counted, show
+from bayesnuis.notes import Notes
 from bayesnuis.results.numbers import read_level, with_term
 from bayesnuis.results.randomised import RandomisedResult
 from bayesnuis.results.summary import Summary, format_estimates, p_clause
@@ -17,9 +18,10 @@ from bayesnuis.results.variance import Variance
 from bayesnuis.results.weights import weight_matrix
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.wedge.icc import icc_sentence, icc_table
+from bayesnuis.wedge.means import Means
 from bayesnuis.wedge.rollout import Wedge
 from bayesnuis.wedge.structure import structure_sentence
-from estimators.core.inference import Inference, joint_test
+from estimators.core.inference import Inference, joint_test, precision_weighted
 from estimators.wedge.components import Components
 
 if TYPE_CHECKING:
@@ -32,6 +34,7 @@ _STRUCTURES = {
     "period": "in each period, assumed not to depend on the length of exposure",
     "saturated": "in each period and for each length of exposure (duration 1 is the first treated period)",
 }
+_CLUSTERS_PER_WEIGHT = 6
 _DIFFERENCE_WORDS = ("minus", "equally", "changed")
 _RATIO_WORDS = ("divided by", "geometrically", "multiplied")
 _SCALES = {"difference": "Difference in mean", "ratio": "Ratio of mean", "odds_ratio": "Odds ratio of"}
@@ -55,6 +58,9 @@ class WedgeResult(RandomisedResult):
     scale: str = "difference"
     _icc: Deferred[Components] | None = None  # a file of format 1 has neither
     _by_duration: Deferred[pd.DataFrame] | None = None
+    _means: Deferred[Means] | None = None
+    _balance: Deferred[pd.DataFrame] | None = None
+    _HEADLINE = ("average",)
 
     @property
     @abstractmethod
@@ -78,6 +84,47 @@ class WedgeResult(RandomisedResult):
             raise DataError("This result was saved before it had an ICC with an interval. Run the analysis again.")
         return icc_table(self._icc(), read_level(level))
 
+    def means(self, level: float = 0.95, *, compare: Callable[[float, float], float] | None = None) -> pd.DataFrame:
+        """The standardised mean outcome, ``untreated`` and ``treated``, in each period that has an effect.
+
+        The last two rows, with no period, weigh the periods as the average effect does.
+
+        Parameters
+        ----------
+        compare : function, optional
+            Of a treated and an untreated mean, such as ``lambda treated, untreated: 1 - treated / untreated``. Its
+            value for each pair is then returned, with limits by the delta method.
+        """
+        if self._means is None:
+            raise DataError("This result was saved before it had means. Run the analysis again.")
+        if compare is None:
+            return self._means(self.correction).table(read_level(level))
+        if not callable(compare):
+            raise DataError(f"compare={show(compare)} is not a function. Pass one of the treated and untreated means.")
+        if self._wedge.effect in ("constant", "duration"):
+            raise DataError(
+                f"compare cannot be used with effect={show(self._wedge.effect)}: only a difference can be pooled over "
+                'periods. Use effect="period" or "saturated".'
+            )
+        return self._means(self.correction).compared(compare, read_level(level))
+
+    def balance(self) -> pd.DataFrame:
+        """Each covariate's mean among the treated and the untreated in each period, and with no period over all.
+
+        Strata are compared within themselves. ``standardised`` is the difference in the covariate's overall SDs.
+        """
+        if self._balance is None:
+            raise DataError(
+                "This result was saved without its balance. Run the analysis again, or save it with rows=True."
+            )
+        return self._balance().copy()
+
+    def plot_balance(self) -> "Figure":
+        """The standardised differences of `balance`."""
+        from bayesnuis.wedge import plots
+
+        return plots.balance(self.balance(), self._wedge.period_name)
+
     def vcov(self) -> pd.DataFrame:
         """The covariance of the effects as `tidy` reports them, in its order and without the average."""
         names, inference = self._wedge.names, self._variance.inference
@@ -98,7 +145,13 @@ class WedgeResult(RandomisedResult):
         return self._combine("contrast", self._weights(weights), level)
 
     def average(self, weights: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """A weighted mean of the effects. The weights, as for `contrast`, are divided by their sum."""
+        """A weighted mean of the effects. The weights, as for `contrast`, are divided by their sum.
+
+        ``"precision"`` gives the mean of least variance. Some of its weights may be negative, so it is meaningful
+        only if all the effects are equal.
+        """
+        if isinstance(weights, str) and weights == "precision":
+            return with_term("average", self._numbers(self._most_precise(), level))
         matrix = np.ones((1, len(self._wedge.keys))) if weights is None else self._weights(weights)
         if (matrix < 0).any():
             raise DataError(f"weights holds {show(float(matrix.min()))}. For negative weights, use contrast().")
@@ -154,6 +207,33 @@ class WedgeResult(RandomisedResult):
 
     def _figures(self) -> dict[str, "Figure"]:
         return super()._figures() | {"The roll-out": self.plot_design()}
+
+    def _to_save(self, rows: bool, posteriors: bool) -> Self:
+        """A mean over few people can show their covariates, so the balance goes with the rows."""
+        return replace(super()._to_save(rows, posteriors), _balance=self._balance if rows else None)
+
+    def _measure(self, term: str) -> tuple[str, bool]:
+        return self.scale, self.scale != "difference"
+
+    def _most_precise(self) -> Inference:
+        count, clusters = len(self._wedge.keys), self._wedge.clusters
+        best = precision_weighted(self._variance.inference)
+        if best is None:
+            raise DataError(
+                f"{counted(clusters, 'cluster')} cannot give the covariance of {counted(count, 'effect')}, which "
+                'weights="precision" needs. Leave out weights, or fit effect="constant".'
+            )
+        if count > 1 and clusters < _CLUSTERS_PER_WEIGHT * count:
+            Notes().warn(
+                f"The weights of {counted(count, 'effect')} are learned from only {counted(clusters, 'cluster')}, so "
+                'this average is noisy and its interval may be too narrow. Fit effect="constant" instead.'
+            )
+        if count > 1 and (p_value := self.test_structure()["p_value"].iloc[0]) < 0.05:
+            Notes().warn(
+                f"The effects differ ({p_clause(p_value)}), so weighting them by precision may give no average of "
+                "them at all. Leave out weights."
+            )
+        return best
 
     def _joint_test(self, variance: Variance, matrix: np.ndarray) -> pd.DataFrame:
         used = matrix.any(axis=0)

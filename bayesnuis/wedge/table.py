@@ -75,9 +75,9 @@ class Trial:
         """Each cluster's sequence, whatever its stratum."""
         return np.unique(self.design.starts, return_inverse=True)[1][self.design.sequence]
 
-    def effect_keys(self) -> pd.DataFrame:
-        """Each effect's ``period`` label and ``duration``, missing where they do not apply."""
-        period, duration = self.design.keys.T
+    def effect_keys(self, keys: np.ndarray | None = None) -> pd.DataFrame:
+        """The ``period`` label and ``duration`` of each effect, or of other ``keys``; missing where they are -1."""
+        period, duration = (self.design.keys if keys is None else keys).T
         labels = pd.Series(self.period.labels[np.maximum(period, 0)])
         labels = labels.astype("Int64") if labels.dtype.kind in "iu" else labels
         durations = pd.Series(duration, dtype="Int64")

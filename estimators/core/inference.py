@@ -114,6 +114,44 @@ def side_by_side(parts: Sequence[tuple[Inference, np.ndarray, np.ndarray]], unit
     return Inference(estimate, influence, df)
 
 
+def within_pairs(inference: Inference) -> Inference:
+    """In two rows that show no cluster. Each term keeps its variance, and its covariance with its partner alone.
+
+    The first half of the terms are the partners of the second, in order.
+    """
+    first, second = np.split(inference.influence, 2, axis=1)
+    length = np.sqrt((first**2).sum(axis=0))
+    direction = first / np.where(length > 0, length, 1)
+    along = (direction * second).sum(axis=0)
+    across = np.sqrt(((second - along * direction) ** 2).sum(axis=0))
+    return replace(inference, influence=np.block([[length, along], [0 * length, across]]))
+
+
+def precision_weighted(inference: Inference) -> Inference | None:
+    """The average of least variance, for terms that estimate one thing; None if their covariance is not known.
+
+    It is the first term, less its regression on the q - 1 differences from it. Learning those slopes from v degrees of
+    freedom leaves v - q + 1, and multiplies the variance by (v + w) / (v - q + 1), where w is the Wald statistic of
+    the differences (Rao 1967).
+    """
+    identity, df = np.eye(len(inference.estimate)), inference.df.min()
+    gaps = identity[1:] - identity[0]
+    if not len(gaps):
+        return inference
+    if df - len(gaps) < 1 or np.isnan(inference.influence).any():
+        return None
+    differences = inference.contrast(gaps)
+    precision, undetermined = pseudo_inverse(differences.covariance)
+    if undetermined.any():
+        return None
+    slopes = precision @ differences.influence.T @ inference.influence[:, 0]
+    best = inference.contrast((identity[0] - slopes @ gaps)[None])
+    if np.isinf(df):
+        return best
+    wald, left = differences.estimate @ precision @ differences.estimate, df - len(gaps)
+    return Inference(best.estimate, best.influence * np.sqrt((df + wald) / left), np.array([left]))
+
+
 @dataclass(frozen=True)
 class JointTest:
     """An F test or, where ``df_denominator`` is infinite, a Wald chi-square test."""

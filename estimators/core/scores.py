@@ -92,6 +92,17 @@ class InfluenceScores:
         return combine(self.values / remainder**power, self.jacobian)
 
 
+@dataclass(frozen=True)
+class MappedScores:
+    """For functions of another equation's terms. ``jacobian`` has a row of derivatives for each."""
+
+    scores: Scores
+    jacobian: np.ndarray
+
+    def influence(self, power: float) -> np.ndarray:
+        return combine(self.scores.influence(power), self.jacobian)
+
+
 def weighted_means(totals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, DiagonalScores]:
     """The root of the sum over clusters of total - weight x mean, for each column, and the scores there."""
     means = totals.sum(axis=0) / _total(weights)

@@ -69,6 +69,14 @@ def levels(node: Node) -> tuple[tuple[Node, ...], float]:
     return (node.parts, node.tie) if isinstance(node, Group) and node.kind == "prioritized" else ((node,), 0.0)
 
 
+def first_parts(group: Group, count: int) -> Group | None:
+    """The same rule on its first parts alone; None if it gives them no weight."""
+    weights = group.weights[:count]
+    if weights and not sum(weights):
+        return None
+    return replace(group, parts=group.parts[:count], weights=tuple(weight / sum(weights) for weight in weights))
+
+
 def shares(node: Node, own: np.ndarray, other: np.ndarray) -> Shares:
     """Win and loss for pairs of people, whose outcomes broadcast together after the axis of columns."""
     if isinstance(node, Difference):

@@ -161,6 +161,18 @@ class Design:
         same = (self._cell_keys[:, :, None, :] == self.keys).all(axis=-1)
         return (same & (self.durations > 0)[..., None]).astype(float)
 
+    @cached_property
+    def comparisons(self) -> np.ndarray:
+        """Each period and effect that occur together in a treated row, of shape (comparisons, 2)."""
+        seen = self.sequence_sums(self.sizes) > 0
+        return np.argwhere((self.indicators * seen[..., None]).any(axis=0))
+
+    @property
+    def comparison_shares(self) -> np.ndarray:
+        """Of an average that counts the effects equally, and each effect's periods equally."""
+        effect = self.comparisons[:, 1]
+        return 1 / (len(self.keys) * np.bincount(effect)[effect])
+
     def expected(self, values: np.ndarray, without: int | None = None) -> np.ndarray:
         """The mean over each stratum's randomisation, from shape (sequences, periods, k) to (strata, periods, k).
 

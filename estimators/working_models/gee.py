@@ -14,7 +14,7 @@ from estimators.core.links import CANONICAL, Link
 from estimators.wedge.design import Design
 from estimators.wedge.mean_model import MeanFit, MeanModel
 
-CORRELATIONS = ("independence", "exchangeable", "nested")
+CORRELATIONS = ("independence", "exchangeable", "nested", "cluster_period")
 _ROUNDS = 200
 _LARGEST_STEP = 3.0
 _SMALLEST_EIGENVALUE = 1e-3
@@ -185,6 +185,8 @@ def _moment_estimates(design: Design, errors: np.ndarray, squares: np.ndarray, c
     dispersion = squares.sum() / design.people.sum()
     products = np.diff([with_themselves[0], (sums**2).sum(), (sums.sum(axis=1) ** 2).sum()]) / dispersion
     pairs = np.diff([with_themselves[1], (sizes**2).sum(), (sizes.sum(axis=1) ** 2).sum()])
+    if correlation == "cluster_period":
+        return 0.0, float(products[0] / pairs[0]) if (design.people > 1).any() else 0.0
     possible = (design.people > 1).any() and ((sizes > 0).sum(axis=1) > 1).any()
     if correlation == "exchangeable" or not possible:
         return float(products.sum() / max(pairs.sum(), 1)), 0.0

@@ -11,15 +11,18 @@ taken over the strata in which that effect is seen.
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from estimators.core.groups import summing_matrix
+from estimators.core.inference import combine
 from estimators.core.linalg import inverse
-from estimators.core.links import SCALES, Link
+from estimators.core.links import SCALES
 from estimators.core.replicates import Track
 from estimators.core.sandwich import Equation
 from estimators.core.scores import DenseScores, DiagonalScores
 from estimators.wedge.mean_model import MeanFit
 from estimators.working_models.gee import GeeFit
+from estimators.working_models.levels import Levels
 
 _MAX_ROW_PASSES = 2 * 10**9
 _SLIGHT, _SLIGHT_SHARE = 0.02, 0.02  # a change on a log or logit scale, and a cluster's share of the rows
@@ -49,10 +52,13 @@ class Marginal:
             return
 
         self._pooled = design.effect in ("constant", "duration")
-        self._arrange()
+        treated = self._levels.treated
+        comparison = np.arange(len(treated)) if self._pooled else treated[:, 2]
+        self._stratum, self._period, self._effect = treated[np.unique(comparison, return_index=True)[1]].T
+        self._members = self._levels.members(comparison)
         self._precision = design.sequence_sums(fit.precision)
 
-        self.means, by_coefficient, by_cluster = self._standardise()
+        self.means, by_coefficient, by_cluster = self._levels.means(self._members)
         pooling = self._pooling()
         differences = self._differences(self._scale(self.means))
         self.effects = pooling @ differences
@@ -94,33 +100,53 @@ class Marginal:
             parameters=len(self.effects) + model.design.strata - 1,
         )
 
-    def _arrange(self) -> None:
-        """A *level* is a stratum in one period, untreated or under an effect seen there. A *mean* averages levels.
+    def means_equation(self, track: Track = iter) -> Equation:
+        """For the untreated mean of each of the design's `comparisons` and overall, and then for the treated means.
 
-        The means are those of every comparison when untreated, and then of every comparison when treated.
+        The overall pair weighs the comparisons as the average of the effects does, with those weights held fixed.
         """
-        model, design = self.fit.model, self.fit.model.design
-        seen = design.sequence_sums(design.sizes) > 0
-        sequence, period, effect = np.nonzero(design.indicators * seen[..., None])
-        treated = np.unique(np.column_stack([design.stratum[sequence], period, effect]), axis=0)
-        stratum, period, effect = treated.T
-        block = np.searchsorted(model.blocks, stratum * design.shape[1] + period)
-        untreated, baseline = np.unique(block, return_inverse=True)
-        identity = np.eye(model.size)
-        self._levels = np.vstack([identity[untreated], identity[block] + identity[model.effects][effect]])
-        self._level_stratum = np.concatenate([model.blocks[untreated] // design.shape[1], stratum])
+        levels, design = self._levels, self.fit.model.design
+        members = levels.members(np.unique(levels.treated[:, 1:], axis=0, return_inverse=True)[1].ravel())
+        weights = design.comparison_shares
+        averaged = members
+        if not self._plain and self._pooled:
+            averaged, weights = self._members, self._pooling().mean(axis=0)
+        members = np.hstack([own.reshape(2, -1, own.shape[1]) for own in (members, averaged)])
+        members = members.reshape(-1, members.shape[2])
+        shown = np.kron(np.eye(2), linalg.block_diag(np.eye(len(design.comparisons)), weights))
 
-        comparison = np.arange(len(effect)) if self._pooled else effect
-        self._stratum, self._period, self._effect = treated[np.unique(comparison, return_index=True)[1]].T
-        self._members = np.zeros((2 * len(self._effect), len(self._levels)))
-        self._members[comparison, baseline] = 1
-        self._members[len(self._effect) + comparison, len(untreated) + np.arange(len(effect))] = 1
+        means, by_coefficient, by_cluster = levels.means(members)
+        direct = DiagonalScores((shown @ by_cluster).T, self._shares[:, None])
+
+        def deleted() -> np.ndarray:
+            coefficients, _, slight = self._first_order
+            changes = (coefficients - self.fit.coefficients) @ by_coefficient.T
+            found = means + changes - (by_cluster / (1 - self._shares)).T
+            for cluster in track(np.flatnonzero(~slight).tolist()):
+                found[cluster] = levels.means_without(members, cluster, self._refit(cluster))
+            return np.where(self._means_lost, np.nan, combine(found, shown))
+
+        return Equation(
+            estimate=shown @ means,
+            clusters=design.shape[0],
+            scores=lambda leverage: [self._through_coefficients(shown @ by_coefficient, leverage), direct],
+            deletions=design.deletions,
+            deleted=deleted,
+            parameters=len(self.effects) + design.strata - 1,
+        )
+
+    @property
+    def _means_lost(self) -> np.ndarray:
+        """By cluster, the means whose effect or whose period in that stratum no other cluster speaks for."""
+        model, design = self.fit.model, self.fit.model.design
+        (period, effect), seen = design.comparisons.T, design.sizes > 0
+        peers = (summing_matrix(design.cluster_stratum, design.strata) @ seen)[design.cluster_stratum]
+        lost = model.lost_without[:, model.effects][:, effect] | (seen & (peers == 1))[:, period]
+        return np.tile(np.column_stack([lost, lost.any(axis=1)]), 2)
 
     @cached_property
-    def _rows_of(self) -> list[np.ndarray]:
-        """By stratum."""
-        design = self.fit.model.design
-        return [np.flatnonzero(design.cluster_stratum[design.cluster] == own) for own in range(design.strata)]
+    def _levels(self) -> Levels:
+        return Levels(self.fit)
 
     def _through_coefficients(self, jacobian: np.ndarray, leverage: bool) -> DenseScores:
         """Only the plain sandwich allows for estimating the variances, on which the terms do not depend."""
@@ -162,17 +188,7 @@ class Marginal:
         return np.where(model.lost_without[:, model.effects], np.nan, effects)
 
     def _effects_without(self, cluster: int, coefficients: np.ndarray) -> np.ndarray:
-        model = self.fit.model
-        if np.isnan(coefficients).any():
-            return np.full(len(self.effects), np.nan)
-        shifts, weights = model.covariates @ coefficients[model.slopes], model.design.weighted(np.ones(model.edges[-1]))
-        weights[slice(*model.edges[cluster : cluster + 2])] = 0
-        sums, totals = np.zeros((2, len(self._levels)))
-        for stratum, rows in enumerate(self._rows_of):
-            own = self._level_stratum == stratum
-            sums[own] = _binned_sums(self.fit.link, self._levels[own] @ coefficients, shifts[rows], weights[rows])
-            totals[own] = weights[rows].sum()
-        means = self._members @ sums / (self._members @ totals)
+        means = self._levels.means_without(self._members, cluster, coefficients)
         # A mean that has run to the edge of its range leaves a ratio at zero or infinity.
         with np.errstate(divide="ignore", invalid="ignore"):
             vanished = self._scale.slope(means) < 1e-4 * self._scale.slope(self.means)
@@ -182,29 +198,6 @@ class Marginal:
     def _differences(self, means: np.ndarray) -> np.ndarray:
         untreated, treated = np.split(means, 2)
         return treated - untreated
-
-    def _standardise(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The means, their derivatives in the coefficients, and in each cluster's weight."""
-        model, design, link = self.fit.model, self.fit.model.design, self.fit.link
-        shifts, weights = (
-            model.covariates @ self.fit.coefficients[model.slopes],
-            design.weighted(np.ones(model.edges[-1])),
-        )
-        by_coefficient, by_cluster = np.zeros_like(self._levels), np.zeros((len(self._levels), design.shape[0]))
-        for stratum, rows in enumerate(self._rows_of):
-            own_shifts, own_weights = shifts[rows], weights[rows]
-            covariates, cluster = model.covariates[rows], design.cluster[rows]
-            for level in np.flatnonzero(self._level_stratum == stratum):
-                fitted = link.mean(self._levels[level] @ self.fit.coefficients + own_shifts)
-                slope = own_weights * link.slope(fitted)
-                by_coefficient[level] = self._levels[level] * slope.sum()
-                by_coefficient[level, model.slopes] = slope @ covariates
-                by_cluster[level] = np.bincount(cluster, own_weights * fitted, design.shape[0])
-        sums = self._members @ by_cluster
-        sizes = self._members @ ((self._level_stratum[:, None] == design.cluster_stratum) * design.sizes.sum(axis=1))
-        totals = sizes.sum(axis=1, keepdims=True)
-        means = sums.sum(axis=1, keepdims=True) / totals
-        return means[:, 0], self._members @ by_coefficient / totals, (sums - means * sizes) / totals
 
     def _pooling(self, without: int | None = None) -> np.ndarray:
         """The matrix that takes the differences in means to the effects."""
@@ -238,21 +231,3 @@ class Marginal:
         scores = (design.centred()[design.sequence] * (pulled - typical[stratum])[..., None]).sum(axis=1)
         bread = np.tensordot(design.centred(), self._precision @ design.indicators, axes=([0, 1], [0, 1]))
         return scores @ inverse(bread).T
-
-
-def _binned_sums(link: Link, levels: np.ndarray, shifts: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weighted sum over ``shifts`` of the inverse link at each level, in one pass over them.
-
-    A second-order expansion within bins 0.01 wide is good to about eight digits.
-    """
-    if link.name == "identity":
-        return levels * weights.sum() + weights @ shifts
-    low = shifts.min()
-    width = max(0.01, (shifts.max() - low) / 10**5)
-    bins = ((shifts - low) / width + 0.5).astype(np.intp)
-    gaps = shifts - low - width * bins
-    counts, first, second = (np.bincount(bins, values) for values in (weights, weights * gaps, weights * gaps**2))
-    used = np.flatnonzero(counts)
-    mean = link.mean(levels[:, None] + low + width * used)
-    slope = link.slope(mean)
-    return mean @ counts[used] + slope @ first[used] + slope * link.variance_slope(mean) @ second[used] / 2

@@ -15,11 +15,10 @@ from bayesnuis.methods.cluster_trial.timeline import TimeToEvent
 from bayesnuis.results.figures import (
     BLUE,
     COLOURS,
-    GREY,
     ORANGE,
     NotebookFigure,
+    draw_forest,
     literal,
-    log_axis,
     new_figure,
     new_panels,
 )
@@ -32,7 +31,7 @@ def arms_and_forest(
     means, effects = tidy[tidy["term"] == "mean"], tidy[tidy["term"] == term]
     figure, grid = new_panels(1, 2, 5, min(1.6 + 0.45 * max(len(effects), means["arm"].nunique()), 20))
     _clusters(grid[0, 0], clusters, means, names)
-    _forest(grid[0, 1], effects, label, term in RATIOS)
+    draw_forest(grid[0, 1], effects, label, term in RATIOS)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
 
@@ -40,7 +39,7 @@ def arms_and_forest(
 def forest(tidy: pd.DataFrame, term: str, label: str) -> Figure:
     effects = tidy[tidy["term"] == term]
     figure, axes = new_figure(7, min(1.6 + 0.45 * len(effects), 20))
-    _forest(axes, effects, label, term in RATIOS)
+    draw_forest(axes, effects, label, term in RATIOS)
     return figure
 
 
@@ -110,14 +109,3 @@ def _clusters(axes: Axes, clusters: pd.DataFrame, means: pd.DataFrame, names: Ma
     axes.set_yticks(range(len(arms)), [literal(textwrap.fill(plain(arm), 20)) for arm in arms])
     measure = names["measure"][0].upper() + names["measure"][1:]
     axes.set(xlabel=literal(measure), ylabel=literal(names["treatment"]), ylim=(len(arms) - 0.5, -0.5))
-
-
-def _forest(axes: Axes, effects: pd.DataFrame, label: str, ratio: bool) -> None:
-    places = np.arange(len(effects))
-    axes.hlines(places, effects["conf_low"], effects["conf_high"], color="black")
-    axes.plot(effects["estimate"], places, "s", color="black")
-    axes.axvline(int(ratio), color=GREY, linewidth=0.8)
-    if ratio and effects["conf_low"].min() > 0 and np.isfinite(effects["conf_high"].max()):
-        log_axis(axes.xaxis)
-    axes.set_yticks(places, [literal(textwrap.fill(name, 26)) for name in effects["name"]])
-    axes.set(xlabel=label, ylim=(len(effects) - 0.5, -0.5))

@@ -43,6 +43,7 @@ class ClusterTrialResult(RandomisedResult):
     _facts: Mapping[str, str]
     _in_time: TimeToEvent | None = None
     _icc: Deferred[Components] | None = None
+    _HEADLINE = ("difference",)
     _SOURCE = "Li, Tong, Fang, Cheng, Kahan and Wang (2025), Model-robust standardization in cluster-randomized trials."
 
     def tidy(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
@@ -193,6 +194,9 @@ class ClusterTrialResult(RandomisedResult):
 
     def _impersonal(self) -> Self:
         return replace(super()._impersonal(), _clusters=self._clusters.query("people > 1").reset_index(drop=True))
+
+    def _measure(self, term: str) -> tuple[str, bool]:
+        return term, term in RATIOS
 
     def _rows(self) -> tuple[pd.DataFrame, Inference]:
         return self._keys, self._variance.inference

@@ -173,6 +173,7 @@ def interference(
         _notes=tuple(notes.texts),
         _estimates=estimates,
         _weights=weights,
+        _clusters=cohort.kinds,
         _names=(cohort.treatment_name, cohort.outcome_name, str(event)),
         _facts=design_facts(cohort, families) | method_facts(cohort, fitted, options, bool(bounded)),
         seed=options.seed,

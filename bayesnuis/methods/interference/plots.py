@@ -1,4 +1,4 @@
-"""Risks and effects against a policy's parameter, or against time."""
+"""Risks and effects against a policy's parameter or against time, and the clusters behind them."""
 
 import numpy as np
 import pandas as pd
@@ -62,6 +62,38 @@ def curves(
             style = {"loc": "center"} if spare else {"fontsize": "small", "title_fontsize": "small"}
             (spare or panels.flat)[0].legend(*handles, title=labels[by], frameon=False, **style)
     figure.suptitle(f"Estimates with {bands}", fontsize="medium")
+    return figure
+
+
+def risks(table: pd.DataFrame, measure: str, time_name: str, bands: str) -> Figure:
+    """A row of panels for each policy, with at most four of the times."""
+    times, policies = table["time"].unique(), table.groupby("policy", sort=False)
+    times = times[np.unique(np.linspace(len(times) - 1, 0, 4).round().astype(int))]
+    figure, grid = new_panels(len(policies), len(times), 3.4, 2.8)
+    for (name, rows), panels in zip(policies, grid, strict=True):
+        for axes, time in zip(panels, times, strict=True):
+            own = rows if pd.isna(time) else rows[rows["time"] == time]
+            for place, term in enumerate(("risk_treated", "risk_untreated")):
+                _line(axes, own[own["term"] == term], "parameter", COLOURS[place], MARKERS[place], _TITLES[term])
+            title = "" if pd.isna(time) else literal(f"By {time_name} {plain(time)}")
+            axes.set(title=title, xlabel=_PARAMETERS.get(str(name), literal(str(name))), ylabel=literal(measure))
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    figure.suptitle(f"Estimates with {bands}", fontsize="medium")
+    return figure
+
+
+def design(kinds: np.ndarray, treatment: str) -> Figure:
+    """``kinds`` has a row for each size and number treated, with the clusters that have them."""
+    sizes, treated, counts = kinds.T
+    shares, label = treated / sizes, literal(f"Share with {treatment}")
+    figure, ((by_size, by_share, both),) = new_panels(1, 3, 3.4, 3)
+    edges = np.arange(sizes.min(), sizes.max() + (step := 1 + np.ptp(sizes) // 30) + 1, step) - 0.5
+    by_size.hist(sizes, edges, weights=counts, color=COLOURS[0])
+    by_size.set(xlabel="People in a cluster", ylabel="Clusters")
+    by_share.hist(shares, np.linspace(-0.025, 1.025, 22), weights=counts, color=COLOURS[0])
+    by_share.set(xlabel=label, ylabel="Clusters")
+    both.scatter(sizes, shares, 8 + 90 * counts / max(counts.max(), 5), COLOURS[0], alpha=0.4, linewidths=0)
+    both.set(xlabel="People in a cluster", ylabel=label, ylim=(-0.05, 1.05))
     return figure
 
 

@@ -33,6 +33,8 @@ class InterferenceResult(Result):
     _weights: pd.DataFrame
     _names: tuple[str, str, str]  # of the treatment, the outcome or time, and the event
     _facts: Mapping[str, str]
+    _clusters: np.ndarray | None = None  # each size and number treated that occur, and how many clusters have them
+    _HEADLINE = ("direct",)
     _SOURCE = "Lee et al. (2024), Nonparametric causal survival analysis with clustered interference."
 
     def tidy(self, level: float = 0.95, simultaneous: bool | str = False) -> pd.DataFrame:
@@ -110,6 +112,22 @@ class InterferenceResult(Result):
         return plots.curves(
             table, dict(moved.index[~moved].tolist()), against or "parameter", measure, self._names[1], bands
         )
+
+    def plot_risks(self, level: float = 0.95, simultaneous: bool | str = True) -> "Figure":
+        """The risks if treated and if untreated together, against each policy's parameter, in a panel for each time."""
+        from bayesnuis.methods.interference import plots
+
+        measure = "Risk" if self._estimates.censored else f"Mean {self._names[1]}"
+        bands = f"{100 * level:g}% {'uniform bands' if simultaneous else 'pointwise intervals'}"
+        return plots.risks(self.tidy(level, simultaneous), measure, self._names[1], bands)
+
+    def plot_design(self) -> "Figure":
+        """The clusters' sizes and their shares treated, which say where a policy has data to stand on."""
+        from bayesnuis.methods.interference import plots
+
+        if self._clusters is None:
+            raise DataError("This result was saved before it had its clusters' sizes. Run the analysis again.")
+        return plots.design(self._clusters, self._names[0])
 
     def _reopened(self) -> Self:
         """Any correction follows from the contributions."""

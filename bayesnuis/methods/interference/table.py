@@ -63,6 +63,12 @@ class Cohort:
         return None if self.events is None else self.events.people.failed
 
     @property
+    def kinds(self) -> np.ndarray:
+        """A row for each size and number treated that occur, with the clusters that have them."""
+        treated = np.bincount(self.cluster.codes, self.treated).astype(int)
+        return np.column_stack(np.unique(np.column_stack([self.sizes, treated]), axis=0, return_counts=True))
+
+    @property
     def times(self) -> np.ndarray:
         """When risks are wanted; a single NaN for an uncensored outcome."""
         return np.array([np.nan]) if self.events is None else self.events.times

@@ -6,9 +6,9 @@ from typing import Any
 
 from bayesnuis.errors import DataError, is_number, listing, show, whole_number
 from bayesnuis.methods.pairwise import checks
-from bayesnuis.methods.pairwise.equations import Comparisons, Observed, pim_equation
 from bayesnuis.methods.pairwise.facts import breakdown_table, describe_adjustment, design_facts
-from bayesnuis.methods.pairwise.predictions import predict_scores
+from bayesnuis.methods.pairwise.levels import Adjustment
+from bayesnuis.methods.pairwise.predictions import cross_fit_outcomes
 from bayesnuis.methods.pairwise.randomised import randomised
 from bayesnuis.methods.pairwise.result import PairwiseResult
 from bayesnuis.methods.pairwise.table import encode_parallel
@@ -111,18 +111,10 @@ def pairwise(
     choice = checks.settle_nuisance(choice, trial, notes)
     checks.warn_of_design(trial, choice, notes)
 
-    fitted = None
     with one_thread():
-        seen = [Observed.of(trial, group) for group in groups]
-        if choice.learned:
-            fitted, predicted = predict_scores(trial, choice, groups, options, notes)
-            equations = [own.equation(predictions) for own, predictions in zip(seen, predicted, strict=True)]
-        elif choice.name == "pim":
-            equations = [pim_equation(trial, own, options, notes) for own in seen]
-        else:
-            equations = [own.equation() for own in seen]
-
-    comparisons = Comparisons.of(trial, seen, equations, spare)
+        fitted = cross_fit_outcomes(trial, choice, groups, options, notes) if choice.learned else None
+    adjusted = Adjustment(trial, groups, spare, fitted, choice.name == "pim", options)
+    comparisons = adjusted.comparisons(trial.contrast.node, notes)
     adjustment = describe_adjustment(trial, choice, fitted, options)
     return PairwiseResult(
         _variance=comparisons.variance(small_sample),
@@ -130,6 +122,8 @@ def pairwise(
         _nuisances=Nuisances(trial.table, {"outcome": fitted} if fitted else {}),
         _notes=tuple(notes.texts),
         _breakdown=None if comparisons.difference else breakdown_table(trial, comparisons.by_level),
+        _ties=Deferred(adjusted.ties, ("",)),
+        _shorter=Deferred(adjusted.shorter_variances, checks.PAIR_CORRECTIONS),
         _randomised=Deferred(partial(randomised, trial, choice.name != "none"), ("",)),
         _names=(trial.treatment_name, listing(dict.fromkeys(trial.contrast.level_names), quote=False)),
         _facts=design_facts(trial, subsamples, choice) | {"Adjustment": adjustment},

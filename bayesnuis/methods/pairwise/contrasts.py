@@ -33,13 +33,14 @@ class Contrast:
         For each column of censored times, its column of events.
     orders : dict
         For each column given an ``order``, its values from lowest to highest.
-    words, level_names
-        The rule in words, and a short name for each level of priority.
+    words, level_names, part_names
+        The rule in words, and a short name for each level of priority and for each part of any group.
     """
 
     node: Node = field(init=False)
     words: str = ""
     level_names: list[str] = field(default_factory=list)
+    part_names: list[str] = field(default_factory=list)
     columns: list[Hashable] = field(default_factory=list)
     events: dict[Hashable, Hashable] = field(default_factory=dict)
     orders: dict[Hashable, list] = field(default_factory=dict)
@@ -51,7 +52,8 @@ def read_contrast(given: object, frame: pd.DataFrame) -> Contrast:
     result = reader.contrast
     result.node, result.words, name = reader.read(given, "contrast", 0)
     parts, tie = levels(result.node)
-    result.level_names = [name] if parts[0] is result.node else reader.names[1]
+    result.part_names = reader.names.get(1, [])
+    result.level_names = [name] if parts[0] is result.node else [*result.part_names]
     if tie:
         result.level_names.append("(tie score)")
     return result

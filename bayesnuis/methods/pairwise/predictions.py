@@ -28,10 +28,9 @@ _DRAWS, _LEAST_DRAWS, _COMPARISONS = 100, 16, 25 * 10**10
 _MAX_CLUSTER_PAIRS = 4 * 10**6
 
 
-def predict_scores(
+def cross_fit_outcomes(
     trial: ParallelTrial, choice: Choice, groups: Sequence[np.ndarray], options: Options, notes: Notes
-) -> tuple[CrossFit, list[Touching]]:
-    """The fits, and the predictions within each of the ``groups`` of clusters, averaged over the repeats."""
+) -> CrossFit:
     arms, contrast = trial.arms, trial.contrast
     arm = pd.DataFrame({trial.treatment_name: arms.treated_people - 0.5})
     shared: dict[str, Any] = {"name": str(contrast.columns[0]), "layout": ARMS, "treatment": arm}
@@ -60,16 +59,22 @@ def predict_scores(
         learner = (
             OwnJoint(choice.settings, joint) if own else ChainLearner(choice.settings, joint, choice.name == "ensemble")
         )
+    return options.cross_fit(learner, folds, notes)
 
-    fitted = options.cross_fit(learner, folds, notes)
-    predict = _from_pairs if isinstance(learner, PairLearner) else partial(_from_people, notes=notes)
+
+def predict_scores(
+    trial: ParallelTrial, fitted: CrossFit, groups: Sequence[np.ndarray], options: Options, notes: Notes
+) -> list[Touching]:
+    """Within each of the ``groups`` of clusters, averaged over the repeats."""
+    folds = fitted.folds
+    predict = _from_pairs if isinstance(fitted.learner, PairLearner) else partial(_from_people, notes=notes)
     with failing_as("The nuisance model failed to predict"):
         repeats = track(range(folds.repeats), folds.repeats, "Comparing predictions", options.progress)
         splits = [predict(trial, fitted, repeat, groups) for repeat in repeats]
     means = [Touching(*np.mean([(t.seen, t.all) for t in own], axis=0)) for own in zip(*splits, strict=True)]
     if not all(np.isfinite(own.all).all() for own in means):
         raise FitError("The nuisance model predicts missing or infinite scores. Choose a simpler model.")
-    return fitted, means
+    return means
 
 
 def _from_people(

@@ -1,7 +1,7 @@
 """The result of a pairwise analysis."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from bayesnuis.errors import DataError, choose
 from bayesnuis.results.numbers import number_columns
 from bayesnuis.results.randomised import RandomisedResult
 from bayesnuis.results.summary import Summary, format_estimates
+from bayesnuis.results.variance import Variance
+from bayesnuis.storage.deferred import Deferred
 from estimators.core.inference import Inference
 from estimators.pairwise.estimate import WEIGHTINGS
 
@@ -27,6 +29,9 @@ class PairwiseResult(RandomisedResult):
     _breakdown: pd.DataFrame | None  # None for a difference
     _names: tuple[str, str]  # of the treatment and the outcomes
     _facts: Mapping[str, str]
+    _ties: Deferred[pd.DataFrame] | None = None  # a file of format 1 has neither
+    _shorter: Deferred[list[Variance]] | None = None
+    _HEADLINE = ("net_benefit", "win")
     _SOURCE = (
         "Chen and Li (2026), Optimal estimation of generalized causal effects in "
         "cluster-randomized trials with multiple outcomes."
@@ -49,6 +54,21 @@ class PairwiseResult(RandomisedResult):
         if self._breakdown is None:
             raise DataError('A difference has no wins or ties to break down. Use a contrast such as {"outcome": ...}.')
         return self._breakdown.copy()
+
+    def by_level(self, level: float = 0.95) -> pd.DataFrame:
+        """`tidy` as the contrast's parts are added one at a time, with no refit of a cross-fitted model.
+
+        Each ``level`` adds an ``outcome``, and the last is the whole contrast. ``tie`` is the observed share of pairs
+        that this outcome ties on its own. The limits and p-values take no account of the several looks.
+        """
+        if self._ties is None or self._shorter is None:
+            raise DataError("This result was saved before it had effects by level. Run the analysis again.")
+        ties = self._ties()
+        fits = [*(replace(self, _variance=own) for own in self._shorter(self.correction)), self]
+        table = pd.concat(
+            fit.tidy(level).assign(level=own) for fit, own in zip(fits, ties["level"].unique(), strict=True)
+        )
+        return table.merge(ties)[["level", "outcome", *table.columns[:-1], "tie"]]
 
     def contrast(self, weights: Any, level: float = 0.95) -> pd.DataFrame:
         """Linear combinations of the rows of `tidy`, with its number columns.
@@ -76,6 +96,9 @@ class PairwiseResult(RandomisedResult):
         table, ratios = super()._numbers(inference, level), self._is(*TERMS[3:])
         table[ratios] = number_columns(inference, level, "log")[ratios]
         return table
+
+    def _measure(self, term: str) -> tuple[str, bool]:
+        return "difference" if self._breakdown is None and term == "win" else term, term in TERMS[3:]
 
     def _rows(self) -> tuple[pd.DataFrame, Inference]:
         terms = TERMS[:2] if self._breakdown is None else TERMS

@@ -16,8 +16,10 @@ from bayesnuis.nuisance.options import Options
 from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
+from bayesnuis.wedge.balance import deferred_balance
 from bayesnuis.wedge.columns import Columns
 from bayesnuis.wedge.icc import deferred_icc
+from bayesnuis.wedge.means import deferred_means
 from bayesnuis.wedge.randomised import deferred_cells
 from bayesnuis.wedge.rollout import Wedge
 from bayesnuis.wedge.structure import against_duration
@@ -169,6 +171,8 @@ def stepped_wedge(
         _losses=None if completion is None else WedgeLosses.of(trial, completion, solution),
         _wedge=Wedge.of(trial),
         _method={"Adjustment": adjustment, **losses, "Correlation": solution.description},
+        _means=deferred_means(trial, partial(solution.means, outcomes), revary),
+        _balance=deferred_balance(trial),
         _icc=deferred_icc(trial),
         _randomised=deferred_cells(trial, choice.name != "none"),
         _by_duration=against_duration(weighting.trial, solution.reanalysed),

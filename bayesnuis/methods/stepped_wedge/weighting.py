@@ -20,9 +20,10 @@ from bayesnuis.wedge.support import Support, mean_model
 from bayesnuis.wedge.table import Trial
 from bayesnuis.work import one_thread, tracker
 from estimators.core.linalg import SingularError
-from estimators.core.sandwich import sandwich
+from estimators.core.sandwich import Equation, sandwich
 from estimators.stepped_wedge.deletion import affordable
 from estimators.stepped_wedge.estimate import Estimator
+from estimators.stepped_wedge.means import means_equation
 from estimators.stepped_wedge.moments import CLUSTERS_PER_MOMENT
 from estimators.stepped_wedge.weighted import Weighted
 from estimators.wedge.components import PRIOR_SCALES, fit_components
@@ -52,6 +53,11 @@ class Solution:
         westgate = len(weighting.names) > 1 and correction in ("mancl_derouen", "kauermann_carroll")
         form = " in Westgate's form for QIF" if westgate else ""
         return Variance.of(inference, correction, name, weighting.support.caveats(inference, correction), form)
+
+    def means(self, outcomes: np.ndarray) -> Equation:
+        """Of the ``outcomes`` before adjustment, counting people or cluster-periods as the effects do."""
+        design = self.weighting.trial.design
+        return means_equation(design, outcomes, self.estimator.equation(), by_cell=self.components is None)
 
     def shifted(self, shift: np.ndarray) -> "Solution":
         with one_thread():

@@ -5,7 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from bayesnuis.errors import choose, show
+from bayesnuis.errors import choose
+from bayesnuis.methods.working_models.checks import warn_of_lost_robustness
 from bayesnuis.methods.working_models.fits import gee_fit, mixed_fit, note_components, note_correlations
 from bayesnuis.methods.working_models.result import GeeResult, MixedModelResult
 from bayesnuis.methods.working_models.steps import Settings
@@ -133,8 +134,9 @@ def stepped_wedge_gee(
     ----------
     family : {"gaussian", "binomial", "poisson"}
         With the identity, logit or log link. A binomial outcome is 0/1, a proportion, or events out of ``trials``.
-    correlation : {"independence", "exchangeable", "nested"}
-        With the logit or log link, only "independence" stays valid when the mean model is wrong.
+    correlation : {"independence", "exchangeable", "nested", "cluster_period"}
+        With the logit or log link, "independence" stays valid when the mean model is wrong. So does "cluster_period",
+        which links no two periods, if every covariate describes a whole cluster.
     scale : {"difference", "ratio", "odds_ratio"}
         Ratios need ``effect="period"`` or ``"saturated"``.
     seed : int
@@ -165,11 +167,7 @@ def stepped_wedge_gee(
     trial = encode_trial(data, columns, effect, missing, notes, cross_fitted=False)
     with one_thread():
         trial, model, support = settings.check(trial, notes)
-        if family != "gaussian" and correlation != "independence":
-            notes.warn(
-                f"With family={show(family)}, correlation={show(correlation)} forfeits robustness: the effects are "
-                'valid only if the mean model is right. Use correlation="independence" to keep it.'
-            )
+        warn_of_lost_robustness(trial, family, correlation, notes)
         fitter = partial(gee_fit, family=family, correlation=correlation)
         fit = fitter(trial, model)
         note_correlations(fit, notes)

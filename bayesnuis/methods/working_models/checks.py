@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesnuis.errors import DataError, FitError, choose, counted, listing, show
+from bayesnuis.notes import Notes
 from bayesnuis.wedge.table import Trial
 from estimators.core.groups import summing_matrix
 from estimators.core.links import SCALES
@@ -96,3 +97,20 @@ def require_defined(trial: Trial, marginal: Marginal, scale: str) -> None:
             f'is undefined for {trial.name_effects(undefined)}. Use scale="difference", or stepped_wedge_gee with '
             'family="binomial" or "poisson".'
         )
+
+
+def warn_of_lost_robustness(trial: Trial, family: str, correlation: str, notes: Notes) -> None:
+    """Unless one of the first three conditions of the paper's Theorem 2 holds."""
+    if family == "gaussian" or correlation == "independence":
+        return
+    reason = ""
+    if correlation == "cluster_period":
+        of_clusters = trial.covariates.decided_by(trial.design.cluster)
+        personal = [name for name in dict.fromkeys(trial.covariates.sources) if name not in of_clusters]
+        if not personal:
+            return
+        reason = f" once it adjusts for anything that varies within a cluster ({listing(personal, most=5)})"
+    notes.warn(
+        f"With family={show(family)}, correlation={show(correlation)} forfeits robustness{reason}: the effects are "
+        'valid only if the mean model is right. Use correlation="independence" to keep it.'
+    )

@@ -15,7 +15,9 @@ from bayesnuis.nuisance.options import read_progress
 from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.variance import Variance
 from bayesnuis.storage.deferred import Deferred
+from bayesnuis.wedge.balance import deferred_balance
 from bayesnuis.wedge.icc import deferred_icc
+from bayesnuis.wedge.means import deferred_means
 from bayesnuis.wedge.randomised import deferred_cells
 from bayesnuis.wedge.rollout import Wedge
 from bayesnuis.wedge.structure import against_duration
@@ -101,6 +103,10 @@ class Settings:
             "_model_based": Deferred(
                 lambda _: model_based(marginal.effects, fit.information(), marginal.jacobian), ("",)
             ),
+            "_means": deferred_means(
+                trial, partial(marginal.means_equation, tracker("Jackknife", self.progress)), revary
+            ),
+            "_balance": deferred_balance(trial),
             "_icc": deferred_icc(trial),
             "_randomised": deferred_cells(trial),
             "_by_duration": against_duration(trial, analyse),
