@@ -4,6 +4,7 @@ from functools import partial
 from itertools import product
 
 import numpy as np
+import pandas as pd
 
 import bayesnuis as bn
 from bayesnuis.simulate.everyday_trial import explained
@@ -55,6 +56,15 @@ def stratified(size, seed):
 BAYES, LINEAR = partial(wedge, correlation="bayes"), partial(wedge, correlation="bayes", nuisance="linear")
 QIF = partial(wedge, nuisance="linear")
 WRONG = {"covariates": "curved", "correlation": "irregular"}
+
+
+def averages(trial):
+    """Of the effects by duration, whose truth is the one constant effect."""
+    fit = bn.stepped_wedge_lmm(trial.data, **(trial.arguments | {"effect": "duration"}))
+    both = pd.concat([fit.average().assign(term="equal"), fit.average("precision").assign(term="precision")])
+    return both.assign(truth=trial.truth["truth"].iloc[-1])
+
+
 STUDIES = {
     "wedges curved": (grid(covariates="curved"), {"bayes": BAYES, "true curve": knowing_the_curve, "mixed": mixed}, 40),
     "wedges linear": (grid(), {"bayes": BAYES, "mixed": mixed}, 40),
@@ -77,6 +87,7 @@ STUDIES = {
         {"bayes": LINEAR, "qif": QIF, "mixed": mixed, "ignored": partial(LINEAR, stratified=False)},
         300,
     ),
+    "wedges precision": ({n: partial(bn.simulate.ordinary_wedge, n, 4) for n in (12, 24, 60)}, averages, 400),
     "wedges qif": (
         {clusters: trial(clusters) for clusters in (12, 18, 36, 100, 200)},
         {"bayes": LINEAR, "qif": QIF, "mixed": mixed},

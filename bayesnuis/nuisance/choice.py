@@ -14,6 +14,7 @@ from bayesnuis.nuisance.learners.hazards import BayesHazard, EnsembleHazard, Sci
 from bayesnuis.nuisance.learners.lifelines_curves import PRESETS, LifelinesCurve, is_fitter
 from bayesnuis.nuisance.learners.own_model import check_builder
 from bayesnuis.nuisance.learners.scikit import ScikitLearner
+from bayesnuis.nuisance.learners.survival_estimator import EstimatorCurve, predicts_curves
 from bayesnuis.nuisance.model.settings import Bayes
 
 NAMES = ("bayes", "none", "linear", "ensemble")
@@ -21,7 +22,7 @@ NAMES = ("bayes", "none", "linear", "ensemble")
 
 @dataclass(frozen=True)
 class Choice:
-    """A name that the analysis offers, or "estimator" or "lifelines".
+    """A name that the analysis offers, or "estimator", "lifelines" or "curves".
 
     ``settings`` is a `Bayes`, the user's estimator, fitter or model builder, the name of a lifelines preset, or None.
     """
@@ -52,7 +53,7 @@ class Choice:
 
     def bind_curve(self, task: SurvivalTask) -> Curve:
         kinds = {"bayes": BayesHazard, "ensemble": EnsembleHazard, "estimator": ScikitHazard}
-        return (kinds | {"lifelines": LifelinesCurve})[self.name](self.settings, task)
+        return (kinds | {"lifelines": LifelinesCurve, "curves": EstimatorCurve})[self.name](self.settings, task)
 
 
 def read_nuisance(given: object, names: Sequence[str] = NAMES, argument: str = "nuisance") -> Choice:
@@ -61,13 +62,14 @@ def read_nuisance(given: object, names: Sequence[str] = NAMES, argument: str = "
         return Choice("bayes", given)
     if isinstance(given, type):
         raise DataError(f"{argument}={given.__name__} is a class. Pass an instance: {given.__name__}().")
-    if is_fitter(given):
+    if is_fitter(given) or predicts_curves(given):
         if "cox" not in names:
+            kind = "a lifelines fitter" if is_fitter(given) else "an estimator of survival curves"
             raise DataError(
-                f"{argument}={type(given).__name__}() is a lifelines fitter, which suits only the survival and "
-                f"censoring arguments. Choose from {listing(names)}."
+                f"{argument}={type(given).__name__}() is {kind}, which suits only the survival and censoring "
+                f"arguments. Choose from {listing(names)}."
             )
-        return Choice("lifelines", given)
+        return Choice("lifelines" if is_fitter(given) else "curves", given)
     if hasattr(given, "fit") and hasattr(given, "predict"):
         return Choice("estimator", given)
     if callable(given) or hasattr(given, "free_RVs"):

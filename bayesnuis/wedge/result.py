@@ -34,7 +34,7 @@ _STRUCTURES = {
     "period": "in each period, assumed not to depend on the length of exposure",
     "saturated": "in each period and for each length of exposure (duration 1 is the first treated period)",
 }
-_CLUSTERS_PER_WEIGHT = 6
+_CLUSTERS_PER_WEIGHT = 15
 _DIFFERENCE_WORDS = ("minus", "equally", "changed")
 _RATIO_WORDS = ("divided by", "geometrically", "multiplied")
 _SCALES = {"difference": "Difference in mean", "ratio": "Ratio of mean", "odds_ratio": "Odds ratio of"}

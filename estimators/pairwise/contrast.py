@@ -49,10 +49,11 @@ class Difference:
 
 @dataclass(frozen=True)
 class Custom:
-    """``function`` gives the first person's score from two arrays that lead with the columns."""
+    """``function`` scores the first of two people, whose arrays lead with the columns. ``real`` lifts the range."""
 
     function: Callable[[np.ndarray, np.ndarray], np.ndarray]
     tie: float = 0.0
+    real: bool = False
 
 
 Node = Leaf | Group | Difference | Custom
@@ -62,6 +63,11 @@ def nodes(node: Node) -> Iterator[Node]:
     yield node
     for part in node.parts if isinstance(node, Group) else ():
         yield from nodes(part)
+
+
+def is_share(node: Node) -> bool:
+    """Whether its scores lie from 0 to 1."""
+    return not isinstance(node, Difference) and not (isinstance(node, Custom) and node.real)
 
 
 def levels(node: Node) -> tuple[tuple[Node, ...], float]:

@@ -15,7 +15,7 @@ from estimators.core.interpolation import chebyshev_points, chebyshev_weights
 from estimators.core.linalg import independent_columns
 from estimators.core.replicates import Track
 from estimators.core.sandwich import Equation
-from estimators.pairwise.contrast import Difference, Node
+from estimators.pairwise.contrast import Node, is_share
 from estimators.pairwise.estimate import Arms, Touching, fixed_scores, pair_equation, solve
 from estimators.pairwise.totals import against
 
@@ -50,7 +50,7 @@ def fit_pim(
     track: Track,
 ) -> Pim:
     """``scores`` is what touches each cluster of the observed scores, and ``features`` is from `usable_columns`."""
-    model = _Model(features, arms, logistic=not isinstance(node, Difference))
+    model = _Model(features, arms, logistic=is_share(node))
     responses = model.response_moments(node, values)
     targets = responses.sum(axis=0) / 2  # for win and for loss; every pair touches two clusters
     fits = [model.fit(target, start=np.zeros(features.shape[1] + 1)) for target in targets]

@@ -20,7 +20,7 @@ _MAX_OPERATIONS = 10**12
 
 def deleted_estimates(
     adjustment: Adjustment,
-    bases: Sequence[str],
+    bases: Sequence[moments.Basis],
     estimate: np.ndarray,
     track: Track = iter,
 ) -> np.ndarray:
@@ -72,7 +72,7 @@ class _LinearMoments:
     serves all the deletions from a sequence.
     """
 
-    def __init__(self, adjustment: Adjustment, bases: Sequence[str], sequence: int) -> None:
+    def __init__(self, adjustment: Adjustment, bases: Sequence[moments.Basis], sequence: int) -> None:
         design = adjustment.design
         self.sequence, self._single = sequence, len(bases) == 1
         centred = design.centred(without=sequence)[design.sequence]

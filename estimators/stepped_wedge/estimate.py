@@ -12,6 +12,7 @@ from estimators.stepped_wedge import moments, qif
 from estimators.stepped_wedge.adjustment import Adjustment
 from estimators.stepped_wedge.deletion import deleted_estimates
 from estimators.wedge.design import Design
+from estimators.wedge.working import moment_estimates, nearest_valid
 
 
 class Estimator:
@@ -23,7 +24,10 @@ class Estimator:
         Less any cross-fitted prediction.
     covariates : ndarray of shape (rows, covariates)
         Adjusted for linearly, with a slope in each period. There may be none.
-    bases : names from ``moments.BASES``
+    bases : names from ``moments.BASES``, or one from ``moments.WHOLE``
+        The latter is estimated from the residuals under independence, and then held fixed.
+    scatter : ndarray of shape (rows,), optional
+        For that, the sum of squares that a row's people have about its mean.
 
     Attributes
     ----------
@@ -36,8 +40,16 @@ class Estimator:
         Whether the cell means are fitted to within rounding, which leaves no error to measure.
     """
 
-    def __init__(self, design: Design, outcome: np.ndarray, covariates: np.ndarray, bases: Sequence[str]) -> None:
-        self.design, self.bases = design, tuple(bases)
+    def __init__(
+        self,
+        design: Design,
+        outcome: np.ndarray,
+        covariates: np.ndarray,
+        bases: Sequence[str],
+        scatter: np.ndarray | float = 0.0,
+    ) -> None:
+        self.design = design
+        self.bases: tuple[moments.Basis, ...] = tuple(bases)
         centre = outcome.mean()
         self._adjustment = Adjustment(design, outcome - centre, covariates)
         first = self._adjustment.solve()
@@ -51,6 +63,9 @@ class Estimator:
         self.exact = bool(np.abs(design.cell_means(left[:, None])).max() <= 1e-10 * outcome.std())
         if self.exact:
             self.bases = ("independence",)
+        elif bases[0] in moments.WHOLE:
+            estimated = moment_estimates(design, left, design.weighted(left**2) + scatter, bases[0])
+            self.bases = (nearest_valid(design, *estimated),)
         if self.bases != ("independence",):
             self.effects, self.settled = self._solve(*self._moments())
 

@@ -6,13 +6,16 @@ import numpy as np
 
 from estimators.core.groups import summing_matrix
 from estimators.wedge.design import Design
+from estimators.wedge.working import Working
 
-BASES = ("independence", "cluster", "cluster_period", "individual", "ar1")
+BASES = ("independence", "cluster", "cluster_period", "individual", "ar1", "individual_ar1")
+WHOLE = ("exchangeable", "nested")  # working correlations that are estimated, and used alone
+Basis = str | Working  # of the latter, Q is the inverse
 CLUSTERS_PER_MOMENT = 4
 MAX_SLOPE_ENTRIES = 10**8  # clusters x moments x effects: 800 MB
 
 
-def by_period(basis: str, design: Design, centred: np.ndarray, values: np.ndarray) -> np.ndarray:
+def by_period(basis: Basis, design: Design, centred: np.ndarray, values: np.ndarray) -> np.ndarray:
     """D'SQS times each column of ``values``, split by the period that the values come from.
 
     Parameters
@@ -26,14 +29,15 @@ def by_period(basis: str, design: Design, centred: np.ndarray, values: np.ndarra
         Summing over periods gives each cluster's moment with that column as the residual.
     """
     root = np.sqrt(design.sizes)[..., None]
-    if basis == "individual":
-        assert design.person is not None
+    if basis in ("individual", "individual_ar1"):
         row_root = root.reshape(-1, 1)[design.cell]
         rows = design.weighted(centred[design.cluster, design.period] / row_root)
-        totals = summing_matrix(design.person, int(design.person.max()) + 1) @ rows
-        loading = totals[design.person] / row_root
+        loading = _linked_sums(design, rows, adjacent=basis == "individual_ar1") / row_root
         return np.stack([design.cell_sums(loading * column[:, None]) for column in values.T], axis=-1)
-    if basis == "independence":
+    if isinstance(basis, Working):
+        divisors = np.sqrt(design.divisors)[..., None]
+        loading = basis.precision() @ (centred / divisors) / divisors
+    elif basis == "independence":
         loading = centred
     elif basis == "cluster_period":
         loading = root**2 * centred
@@ -48,7 +52,20 @@ def by_period(basis: str, design: Design, centred: np.ndarray, values: np.ndarra
     return loading[..., None] * design.cell_means(values)[:, :, None, :]
 
 
-def slopes(bases: Sequence[str], design: Design, centred: np.ndarray) -> np.ndarray:
+def _linked_sums(design: Design, rows: np.ndarray, adjacent: bool) -> np.ndarray:
+    """For each row, the sum over that person's rows: all of them, or those in the ``adjacent`` periods."""
+    assert design.person is not None
+    if not adjacent:
+        return (summing_matrix(design.person, int(design.person.max()) + 1) @ rows)[design.person]
+    order, result = np.lexsort([design.period, design.person]), np.zeros_like(rows)
+    follows = (np.diff(design.person[order]) == 0) & (np.diff(design.steps[design.period[order]]) == 1)
+    earlier, later = order[:-1][follows], order[1:][follows]
+    result[later] += rows[earlier]
+    result[earlier] += rows[later]
+    return result
+
+
+def slopes(bases: Sequence[Basis], design: Design, centred: np.ndarray) -> np.ndarray:
     """B, of shape (clusters, moments, effects): minus the derivative of each cluster's stacked moments."""
     ones = np.ones((len(design.cell), 1))
     effects = centred.shape[-1]
@@ -59,7 +76,7 @@ def slopes(bases: Sequence[str], design: Design, centred: np.ndarray) -> np.ndar
     return result
 
 
-def intercepts(bases: Sequence[str], design: Design, centred: np.ndarray, residual: np.ndarray) -> np.ndarray:
+def intercepts(bases: Sequence[Basis], design: Design, centred: np.ndarray, residual: np.ndarray) -> np.ndarray:
     """a, of shape (clusters, moments): the stacked moments when all effects are zero."""
     return np.hstack([by_period(basis, design, centred, residual[:, None]).sum(axis=(1, 3)) for basis in bases])
 

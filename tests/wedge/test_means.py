@@ -129,7 +129,7 @@ def test_the_most_precise_mean_of_repeated_measures_is_an_intercept_given_their_
 
 
 def test_the_average_by_precision_and_its_warnings():
-    data = make_trial(40, never=True)
+    data = make_trial(48, never=True)
     fit = gee(data, effect="duration", small_sample="none")
     weights = np.linalg.solve(fit.vcov(), np.ones(3))
     pd.testing.assert_frame_equal(

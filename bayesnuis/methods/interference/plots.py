@@ -98,7 +98,7 @@ def design(kinds: np.ndarray, treatment: str) -> Figure:
 
 
 def _line(axes: Axes, rows: pd.DataFrame, against: str, colour: object, marker: str, label: str) -> None:
-    x, low, high = (rows[name].to_numpy() for name in (against, "conf_low", "conf_high"))
+    x, low, high = (rows[name].infer_objects().to_numpy() for name in (against, "conf_low", "conf_high"))
     if x.dtype.kind not in "iuf":  # saturations may have names
         x = np.array([literal(plain(value)) for value in x])
     axes.plot(x, rows["estimate"], color=colour, marker=marker if len(x) < 15 else "", markersize=4, label=label)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, choose, listing, show, suggestion
+from bayesnuis.errors import DataError, choose, listing, plain, show, suggestion
 from bayesnuis.methods.interference.table import Cohort
 from bayesnuis.notes import Notes
 from bayesnuis.tables.columns import number_list
@@ -64,16 +64,17 @@ class Policy:
           number of others treated, plus the influence function of that if it is estimated;
         - ``"log_probability"``: the log probability of ``cluster.treated``;
         - ``"log_others"``, of shape (size,): the same with each person's own treatment summed out.
-    values : list of numbers
-        The grid of the policy's parameter.
+    values : list of numbers, or of tuples of them
+        The grid of the policy's parameter, or of its several. The rule gets a tuple as it is, and tables show it as
+        text such as "(0.2, 0.9)". Its default reference is the middle one listed.
 
     Examples
     --------
     >>> older_first = Policy(lambda p, cluster: np.where(cluster.covariates["age"] >= 65, 0.9, p), [0.2, 0.4])
     """
 
-    rule: Callable[[float, Cluster], Any]
-    values: Sequence[float]
+    rule: Callable[[Any, Cluster], Any]
+    values: Sequence[float] | Sequence[Sequence[float]]
 
     def __post_init__(self) -> None:
         if not callable(self.rule):
@@ -82,12 +83,16 @@ class Policy:
 
 @dataclass(frozen=True)
 class Family:
-    """One policy on its grid. ``reference`` is one of the ``values``, or None."""
+    """One policy on its grid. ``reference`` is one of the ``values``, or None.
+
+    With several parameters the values are labels, and ``tuples`` has the numbers for each.
+    """
 
     name: str
     values: np.ndarray
-    reference: float | None
-    rule: Callable[[float, Cluster], Any] | None = None
+    reference: Any
+    rule: Callable[[Any, Cluster], Any] | None = None
+    tuples: Mapping[str, tuple[float, ...]] | None = None
 
     def terms(self, value: float, cohort: Cohort, rows: np.ndarray, factual: FactualLaw, notes: Notes) -> PolicyTerms:
         """For clusters of one size, whose ``rows`` have shape (clusters, people)."""
@@ -97,12 +102,13 @@ class Family:
         parts = [self._own_terms(value, cluster, cohort, notes) for cluster in clusters]
         return PolicyTerms(*(np.concatenate([getattr(part, name) for part in parts]) for name in _PARTS))
 
-    def _own_terms(self, value: float, cluster: Cluster, cohort: Cohort, notes: Notes) -> PolicyTerms:
+    def _own_terms(self, value: Any, cluster: Cluster, cohort: Cohort, notes: Notes) -> PolicyTerms:
         assert self.rule is not None
         label, size = cohort.cluster.show(cohort.cluster.codes[cluster._rows[0]]), cluster.size
-        where = f"The policy {show(self.name)} at {show(float(value))}, in cluster {label} of {size},"
+        value = float(value) if self.tuples is None else self.tuples[value]
+        where = f"The policy {show(self.name)} at {show(value)}, in cluster {label} of {size},"
         try:
-            given = self.rule(float(value), cluster)
+            given = self.rule(value, cluster)
             if isinstance(given, Mapping):
                 parts = [np.asarray(given[name], dtype=float)[None] for name in _PARTS]
             else:
@@ -136,6 +142,9 @@ def read_policies(policy: object, reference: object, notes: Notes) -> list[Famil
             choose("policy", name, list(_BUILT_IN))
         elif name in _BUILT_IN or not isinstance(name, str):
             raise DataError(f"policy names your own Policy {show(name)}. Give it a name of its own, as text.")
+        if rule is not None and _has_tuples(given.values):
+            families.append(_with_several(name, given, references.get(name)))
+            continue
         values = _in_range(f"policy[{show(name)}]", name, given.values if rule else given)
         base = {"cips": 1.0, "tpb": 0.0}.get(name, float(values[len(values) // 2]))
         if references.get(name) is not None:
@@ -150,6 +159,28 @@ def read_policies(policy: object, reference: object, notes: Notes) -> list[Famil
     if (count := sum(len(family.values) for family in families)) > MAX_VALUES:
         raise DataError(f"policy holds {count:,} values, and the limit is {MAX_VALUES}. Use a coarser grid.")
     return families
+
+
+def _has_tuples(values: object) -> bool:
+    return isinstance(values, list | tuple | np.ndarray) and any(
+        isinstance(v, list | tuple | np.ndarray) for v in values
+    )
+
+
+def _with_several(name: str, policy: Policy, reference: Any) -> Family:
+    listed: list[Any] = [*policy.values, *([] if reference is None else [reference])]
+    tuples, label = {}, ""
+    for own in listed:
+        if not _has_tuples([own]) or len(own) != len(listed[0]) or not len(own):
+            raise DataError(
+                f"The policy {show(name)} has several parameters, but one of its values or its reference is "
+                f"{show(own)}. Give tuples of one length, and the reference as {{{show(name)}: (...)}}."
+            )
+        numbers = tuple(float(number_list(f"policy[{show(name)}]", [number])[0]) for number in own)
+        label = f"({', '.join(map(plain, numbers))})"
+        tuples[label] = numbers
+    labels = np.array(list(tuples), dtype=object)
+    return Family(name, labels, labels[len(labels) // 2] if reference is None else label, policy.rule, tuples)
 
 
 def _references(given: object, names: list) -> dict:

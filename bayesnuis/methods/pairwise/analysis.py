@@ -55,8 +55,9 @@ def pairwise(
         How two people are compared. ``{"outcome": name}`` may add ``better`` ("higher" or "lower"), ``margin``,
         ``tie`` (a score from 0 to 0.5), ``event`` (the column that is 0 where a time is censored) and ``order``
         (of categories, from lowest). ``{"prioritized": [...]}``, ``{"weighted": [...], "weights": [...]}`` and
-        ``{"pareto": [...]}`` combine contrasts. ``{"difference": name}`` gives the average treatment effect.
-        A function of two people's outcomes returns the first one's score.
+        ``{"pareto": [...]}`` combine contrasts. ``{"difference": name}`` gives the average treatment effect,
+        or with a dict of weights by name, that on their sum. A function of two people's outcomes returns the first
+        one's score: from 0 to 1, or any number in ``{"function": f, "real": True}``.
     covariates : list of column names
         Baseline variables. The cluster's size and its means of them are added.
     strata : column name or list of them, optional
@@ -121,7 +122,7 @@ def pairwise(
         _revary=Deferred(comparisons.variance, checks.PAIR_CORRECTIONS),
         _nuisances=Nuisances(trial.table, {"outcome": fitted} if fitted else {}),
         _notes=tuple(notes.texts),
-        _breakdown=None if comparisons.difference else breakdown_table(trial, comparisons.by_level),
+        _breakdown=None if comparisons.real else breakdown_table(trial, comparisons.by_level),
         _ties=Deferred(adjusted.ties, ("",)),
         _shorter=Deferred(adjusted.shorter_variances, checks.PAIR_CORRECTIONS),
         _randomised=Deferred(partial(randomised, trial, choice.name != "none"), ("",)),

@@ -18,7 +18,7 @@ _KEYS = {
     "weighted": ("weights", "tie"),
     "pareto": ("tie",),
     "difference": (),
-    "function": ("outcomes", "tie"),
+    "function": ("outcomes", "tie", "real"),
 }
 _EXAMPLE = '{"outcome": "pain", "better": "lower"}'
 
@@ -33,6 +33,8 @@ class Contrast:
         For each column of censored times, its column of events.
     orders : dict
         For each column given an ``order``, its values from lowest to highest.
+    summed : dict
+        For the difference of a weighted sum, each column's weight.
     words, level_names, part_names
         The rule in words, and a short name for each level of priority and for each part of any group.
     """
@@ -44,6 +46,13 @@ class Contrast:
     columns: list[Hashable] = field(default_factory=list)
     events: dict[Hashable, Hashable] = field(default_factory=dict)
     orders: dict[Hashable, list] = field(default_factory=dict)
+    summed: dict[Hashable, float] = field(default_factory=dict)
+
+    @property
+    def quantity(self) -> str:
+        """What a difference is of."""
+        terms = [f"{'-' if w < 0 else '+'} {plain(abs(w))} {name}" for name, w in self.summed.items()]
+        return " ".join(terms).removeprefix("+ ") or str(self.columns[0])
 
 
 def read_contrast(given: object, frame: pd.DataFrame) -> Contrast:
@@ -75,8 +84,8 @@ class _Reader:
         if kind == "difference":
             if depth:
                 raise DataError(f"{where} is a difference, which cannot be part of another contrast. Use it alone.")
-            node: Node = Difference(self._column(spec[kind], f'{where}["difference"]'))
-            words = name = f"the difference in {spec[kind]}"
+            node: Node = self._difference(spec[kind], f'{where}["difference"]')
+            words = name = f"the difference in {self.contrast.quantity}"
         elif kind == "outcome":
             node, words, name = *self._leaf(spec, where, tie), str(spec[kind])
         elif kind == "function":
@@ -86,6 +95,16 @@ class _Reader:
             node, words, name = self._group(spec, kind, where, tie, depth)
         self.names.setdefault(depth, []).append(name)
         return node, words + (f", ties scoring {plain(tie)}" if tie else ""), name
+
+    def _difference(self, given: Any, where: str) -> Difference:
+        if not isinstance(given, Mapping):
+            return Difference(self._column(given, where))
+        if not all(is_number(weight) and abs(weight) < 1e100 for weight in given.values()) or not any(given.values()):
+            raise DataError(f"{where}={show(given)} must give each column a finite weight, not all of them zero.")
+        for name, weight in given.items():
+            self._column(name, where)
+            self.contrast.summed[name] = float(weight)
+        return Difference(0)
 
     def _leaf(self, spec: Mapping, where: str, tie: float) -> tuple[Leaf, str]:
         name, contrast = spec["outcome"], self.contrast
@@ -133,6 +152,11 @@ class _Reader:
         function, names = spec["function"], spec.get("outcomes")
         if not callable(function):
             raise DataError(f'{where}["function"] is {show(function)}. Give a function of two people.')
+        real = spec.get("real", False)
+        if not isinstance(real, bool) or (real and (nested or tie)):
+            raise DataError(
+                f'{where}["real"]={show(real)} must be True or False. A real-valued score stands alone, with no "tie".'
+            )
         if names is None:
             person = _Person(lambda name: np.ones(2) if name in self._frame else self._frame[name], self._frame)
             _call(function, person, person, where)
@@ -140,7 +164,9 @@ class _Reader:
         if not _is_list(names) or not len(names):
             raise DataError(f'{where} uses no column. Read a["name"] and b["name"], and list them as "outcomes".')
         columns = {name: self._column(name, f'{where}["outcomes"]') for name in names}
-        return Custom(_Scorer(function, columns, where, nested or tie > 0), tie), listing(names, quote=False)
+        return Custom(_Scorer(function, columns, where, nested or tie > 0, real), tie, real), listing(
+            names, quote=False
+        )
 
     def _column(self, name: Any, where: str) -> int:
         if not isinstance(name, str | int | np.integer):
@@ -181,6 +207,7 @@ class _Scorer:
     columns: Mapping[Hashable, int]
     where: str
     has_ties: bool
+    real: bool
 
     def __call__(self, own: np.ndarray, other: np.ndarray) -> np.ndarray:
         first, second = map(self._person, np.broadcast_arrays(own, other))
@@ -189,10 +216,14 @@ class _Scorer:
             raise DataError(
                 f"{self.where} does not return a score for each pair. Write it with elementwise operations."
             )
-        if (odd := ~((score >= 0) & (score <= 1))).any():
+        if self.real and not (finite := np.isfinite(score)).all():
+            raise DataError(
+                f"{self.where} returns {show(float(score[~finite][0]))}. Return a finite score for any pair."
+            )
+        if not self.real and (odd := ~((score >= 0) & (score <= 1))).any():
             raise DataError(
                 f"{self.where} returns {show(float(score[odd][0]))}. Return the first person's score, from 0 to 1, "
-                "also where an outcome is missing (NaN)."
+                'also where an outcome is missing (NaN); or, for scores of any size, add "real": True.'
             )
         if self.has_ties and (score + _call(self.function, second, first, self.where) > 1 + 1e-9).any():
             raise DataError(f"{self.where} gives two people scores that add to more than 1. Score a tie as 0.")

@@ -14,7 +14,7 @@ from bayesnuis.results.variance import Variance
 from bayesnuis.work import one_thread, tracker
 from estimators.core.inference import mean_of_independent
 from estimators.core.sandwich import Equation, sandwich
-from estimators.pairwise.contrast import Difference
+from estimators.pairwise.contrast import Difference, is_share
 from estimators.pairwise.estimate import Arms, Touching, effects, fixed_equation, observed
 from estimators.pairwise.pim import SeparationError, fit_pim, usable_columns
 from estimators.pairwise.strata import Pooled
@@ -73,24 +73,27 @@ def pim_equation(trial: ParallelTrial, seen: Observed, options: Options, notes: 
 class Comparisons:
     """An equation for each subsample of clusters, or one for all the strata.
 
-    ``by_level`` holds the observed shares won and lost, of shape (weightings, levels, 2).
+    ``by_level`` holds the observed shares won and lost, of shape (weightings, levels, 2). A ``real`` score is no
+    share, and so has no ratios.
     """
 
     clusters: int
     equations: Sequence[Equation]
     by_level: np.ndarray
     difference: bool
+    real: bool
 
     @classmethod
     def of(
         cls, trial: ParallelTrial, seen: Sequence[Observed], equations: Sequence[Equation], clusters: int
     ) -> "Comparisons":
         by_level, difference = np.array([own.by_level for own in seen]), isinstance(trial.contrast.node, Difference)
+        real = not is_share(trial.contrast.node)
         if len(trial.stratum) == 1:
-            return cls(clusters, equations, by_level.mean(axis=0), difference)
+            return cls(clusters, equations, by_level.mean(axis=0), difference, real)
         pooled = Pooled(equations, [own.arms for own in seen])
         return cls(
-            clusters, [pooled.equation()], np.einsum("sw,swlk->wlk", pooled.shares[:, ::2], by_level), difference
+            clusters, [pooled.equation()], np.einsum("sw,swlk->wlk", pooled.shares[:, ::2], by_level), difference, real
         )
 
     def variance(self, name: str) -> Variance:
@@ -100,7 +103,9 @@ class Comparisons:
                 inference = mean_of_independent([sandwich(equation, correction) for equation in self.equations])
         except SeparationError as error:
             raise FitError(_SEPARATION) from error
-        no_losses = not self.difference and self.by_level[..., 1].sum() < 1e-14
-        if not self.difference:
+        no_losses = not self.real and self.by_level[..., 1].sum() < 1e-14
+        if not self.real:
             inference = effects(inference, no_losses)
-        return Variance.of(inference, correction, name, tuple(checks.caveats(inference, self.difference, no_losses)))
+        elif not self.difference:
+            inference = inference.contrast(np.kron(np.eye(2), [[1, 0], [0, 1], [1, -1]]))
+        return Variance.of(inference, correction, name, tuple(checks.caveats(inference, self.real, no_losses)))

@@ -10,7 +10,7 @@ from bayesnuis.methods.pairwise.outcomes import JointLearner
 from bayesnuis.methods.pairwise.table import ParallelTrial
 from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.levels import thinned
-from estimators.pairwise.contrast import Difference
+from estimators.pairwise.contrast import Custom, Difference
 from estimators.pairwise.totals import against
 
 _PEOPLE, _DRAWS = 60, 16
@@ -37,5 +37,9 @@ def fold_levels(trial: ParallelTrial, fitted: CrossFit, repeat: int) -> np.ndarr
 
     levels = np.array([mean_scores(draws[0], draws[1]), mean_scores(draws[1], draws[0])[:, ::-1]])
     unit = 2 * np.nanstd(trial.values[0]) if isinstance(node, Difference) else 1
+    if isinstance(node, Custom) and node.real:
+        seen = trial.values[:, people]
+        win, loss = node.function(seen[:, :, None], seen[:, None]), node.function(seen[:, None], seen[:, :, None])
+        unit = np.std(win - loss) or np.inf
     size = np.sqrt(np.mean((levels[..., 0] - levels[..., 1]) ** 2 @ shares))
     return levels[:, fold[trial.arms.starts]] if size > _SLIGHT * unit else None

@@ -12,7 +12,7 @@ from bayesnuis.errors import DataError, plain
 from bayesnuis.nuisance.interface import Examples, Fit, Learner, Task
 from bayesnuis.nuisance.learners.scikit import Scikit
 from bayesnuis.tables.folds import Folds
-from estimators.pairwise.contrast import Difference, Node, shares
+from estimators.pairwise.contrast import Node, is_share, shares
 from estimators.pairwise.estimate import Arms
 
 _TRAINING_PAIRS, _PREDICTED_PAIRS, _AT_ONCE = 20_000, 500_000, 2**17
@@ -39,8 +39,11 @@ class PairLearner(Learner):
 
     def __init__(self, estimator: Any, task: PairTask) -> None:
         self.task, self._estimator = task, Scikit(estimator, task.name, np.zeros(1))
-        if self._estimator.classifier and isinstance(task.node, Difference):
-            raise DataError(f"nuisance={type(estimator).__name__}() is a classifier. A difference needs a regressor.")
+        if self._estimator.classifier and not is_share(task.node):
+            raise DataError(
+                f"nuisance={type(estimator).__name__}() is a classifier. A difference needs a regressor, as does any "
+                "real-valued score."
+            )
 
     def fit(self, train: np.ndarray, rng: np.random.Generator) -> Fit:
         task = self.task

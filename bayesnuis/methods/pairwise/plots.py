@@ -12,12 +12,12 @@ from bayesnuis.results.figures import BLUE, COLOURS, GREY, MARKERS, ORANGE, PALE
 
 
 def wins(tidy: pd.DataFrame, shares: pd.DataFrame | None, outcomes: str, interval: str) -> Figure:
-    """``shares`` is one weighting's breakdown, or None for a difference."""
+    """``shares`` is one weighting's breakdown, or None for a difference or a real-valued score."""
     if shares is None:
         figure, grid = new_panels(1, 1, 6, 2.5)
-        _effects(
-            grid[0, 0], tidy, {"win": "Treated minus\ncontrol"}, f"{literal(outcomes).capitalize()} ({interval})", 0
-        )
+        scores = {"win": "Treated", "loss": "Control", "net_benefit": "Net benefit"}
+        terms = scores if "net_benefit" in set(tidy["term"]) else {"win": "Treated minus\ncontrol"}
+        _effects(grid[0, 0], tidy, terms, f"{literal(outcomes).capitalize()} ({interval})", 0)
     else:
         figure, grid = new_panels(1, 3, 3.9, 1.8 + 0.45 * len(shares))
         _levels(grid[0, 0], shares)

@@ -26,7 +26,7 @@ TERMS = ("win", "loss", "net_benefit", "win_ratio", "win_odds")
 class PairwiseResult(RandomisedResult):
     """Wins, losses and their summaries, with each pair of clusters or each pair of people counting equally."""
 
-    _breakdown: pd.DataFrame | None  # None for a difference
+    _breakdown: pd.DataFrame | None  # None for a difference or a real-valued score
     _names: tuple[str, str]  # of the treatment and the outcomes
     _facts: Mapping[str, str]
     _ties: Deferred[pd.DataFrame] | None = None  # a file of format 1 has neither
@@ -44,7 +44,7 @@ class PairwiseResult(RandomisedResult):
         For a ``difference`` contrast, the term "win" is treated minus control, and "loss" its negative.
         """
         table = super().tidy(level, simultaneous)
-        return table if self._breakdown is None else table.assign(p_value=table["p_value"].where(self._is(*TERMS[2:])))
+        return table if self._difference else table.assign(p_value=table["p_value"].where(self._is(*TERMS[2:])))
 
     def breakdown(self) -> pd.DataFrame:
         """The observed shares of pairs won and lost at each level of priority, and still tied after it.
@@ -52,7 +52,10 @@ class PairwiseResult(RandomisedResult):
         They are not adjusted for covariates, so they add up to the estimates of ``nuisance="none"``.
         """
         if self._breakdown is None:
-            raise DataError('A difference has no wins or ties to break down. Use a contrast such as {"outcome": ...}.')
+            raise DataError(
+                "A difference has no wins or ties to break down, nor has any real-valued score. Use a contrast such as "
+                '{"outcome": ...}.'
+            )
         return self._breakdown.copy()
 
     def by_level(self, level: float = 0.95) -> pd.DataFrame:
@@ -89,6 +92,14 @@ class PairwiseResult(RandomisedResult):
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {} if self._breakdown is None else {"Observed pairs by level": self._breakdown}
 
+    @property
+    def _terms(self) -> tuple[str, ...]:
+        return TERMS[: len(self._variance.inference.estimate) // len(WEIGHTINGS)]
+
+    @property
+    def _difference(self) -> bool:
+        return "net_benefit" not in self._terms
+
     def _is(self, *terms: str) -> np.ndarray:
         return self._rows()[0]["term"].isin(terms).to_numpy()
 
@@ -98,27 +109,29 @@ class PairwiseResult(RandomisedResult):
         return table
 
     def _measure(self, term: str) -> tuple[str, bool]:
-        return "difference" if self._breakdown is None and term == "win" else term, term in TERMS[3:]
+        return "difference" if self._difference and term == "win" else term, term in TERMS[3:]
 
     def _rows(self) -> tuple[pd.DataFrame, Inference]:
-        terms = TERMS[:2] if self._breakdown is None else TERMS
-        keys = pd.DataFrame([(term, way) for way in WEIGHTINGS for term in terms], columns=["term", "weighting"])
+        keys = pd.DataFrame([(term, way) for way in WEIGHTINGS for term in self._terms], columns=["term", "weighting"])
         return keys, self._variance.inference
 
     def _summary(self, level: float) -> Summary:
         tidy = self.tidy(level)
         table = format_estimates(self._term_names(), tidy, level, untested="")
         interval = table.columns[3]
-        if self._breakdown is None:
+        if self._difference:
             table = format_estimates([f"difference, {way}" for way in WEIGHTINGS], tidy[self._is("win")], level)
             _, value, _, limits, _ = table.iloc[0]
             reading = f"Counting clusters equally, {self._names[1]} is {value} ({interval} {limits})."
         else:
             _, value, _, limits, _ = table.iloc[2]
             win, loss = tidy["estimate"][:2]
+            scores = f"wins {win:.1%} of comparisons and loses {loss:.1%}"
+            if self._breakdown is None:
+                scores = f"scores {table.iloc[0, 1]} and the control {table.iloc[1, 1]}"
             reading = (
-                f"Counting clusters equally, the treated person wins {win:.1%} of comparisons and loses {loss:.1%}: "
-                f"a net benefit of {value} ({interval} {limits})."
+                f"Counting clusters equally, the treated person {scores}: a net benefit of {value} "
+                f"({interval} {limits})."
             )
         title = f"Pairwise comparisons: effect of {self._names[0]} on {self._names[1]}"
         return Summary(title, {**self._facts, "Inference": self._variance.description}, table, reading, self.notes)

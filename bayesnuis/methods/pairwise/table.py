@@ -18,7 +18,7 @@ from bayesnuis.tables.reading import as_frame
 from bayesnuis.tables.spelling import is_ordered, to_numbers
 from bayesnuis.tables.strata import read_strata
 from bayesnuis.tables.table import Table, column_names, one_or_more, select
-from estimators.pairwise.contrast import Difference, Leaf, nodes, with_slack
+from estimators.pairwise.contrast import Difference, Leaf, is_share, nodes, with_slack
 from estimators.pairwise.estimate import Arms
 
 _MODELLED = Modelled(
@@ -73,7 +73,7 @@ def encode_parallel(
     rule = read_contrast(contrast, frame)
     roles = [("cluster", cluster), ("treatment", treatment), *(("contrast", name) for name in rule.columns)]
     roles += [*(("covariates", name) for name in names), *(("strata", name) for name in strata_names)]
-    blank = [] if isinstance(rule.node, Difference) else ["contrast"]
+    blank = ["contrast"] if is_share(rule.node) else []
     coded = [name for name in rule.columns if name not in rule.orders]
     table = select(frame, roles, missing, notes, {"folds": folds}, blank, coded, _MODELLED)
     clusters = identify("cluster", table.frame[cluster])
@@ -96,6 +96,8 @@ def encode_parallel(
     values = np.array([_outcome(frame[name], rule, notes) for name in rule.columns])
     epsilons = np.array([table.epsilons[name] for name in rule.columns])
     rule.node = with_slack(rule.node, 2 * epsilons * np.nanmax(np.abs(values), axis=1))
+    if rule.summed:
+        values, rule.columns = np.dot(list(rule.summed.values()), values)[None], [rule.quantity]
     encoded = encode_covariates(frame, names, notes)
     encoded.refuse_copies(treatment, is_treated)
 

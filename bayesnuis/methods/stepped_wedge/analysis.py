@@ -6,7 +6,7 @@ from typing import Any
 
 from bayesnuis.errors import choose
 from bayesnuis.methods.stepped_wedge.losses import WedgeLosses, complete
-from bayesnuis.methods.stepped_wedge.model import describe_adjustment, fit_models
+from bayesnuis.methods.stepped_wedge.model import describe_adjustment, fit_models, with_cluster_means
 from bayesnuis.methods.stepped_wedge.result import SteppedWedgeResult
 from bayesnuis.methods.stepped_wedge.weighting import choose_weighting
 from bayesnuis.notes import Notes
@@ -38,6 +38,7 @@ def stepped_wedge(
     period: Hashable,
     treatment: Hashable | None = None,
     covariates: Sequence[Hashable] = (),
+    cluster_means: bool = False,
     strata: Hashable | Sequence[Hashable] | None = None,
     trials: Hashable | None = None,
     exposure: Hashable | None = None,
@@ -77,6 +78,8 @@ def stepped_wedge(
         The assigned treatment, which never switches off. Without it, ``start`` gives the treatment.
     covariates : list of column names
         Baseline variables. Text and categoricals become indicators.
+    cluster_means : bool
+        Also adjust for each cluster's means of them, as ``mean_<name>``.
     strata : column name or list of them, optional
         The groups within which the order of starting was randomised.
     trials, exposure : column name, optional
@@ -90,10 +93,11 @@ def stepped_wedge(
         How many periods from each start are left out. Durations still count from the start.
     effect : {"constant", "duration", "period", "saturated"}
         Whether the effect may vary with exposure time, calendar time, or both.
-    correlation : "bayes", "auto", or a list of "independence", "cluster", "cluster_period", "individual", "ar1"
-        "bayes" weights by posterior-mean variance components, so people count by their information. The others are
-        working correlations that QIF combines, with every cluster-period counting equally; "auto" uses as many as
-        the clusters support.
+    correlation : {"bayes", "auto", "exchangeable", "nested"}, or a list of bases
+        "bayes" weights by posterior-mean variance components, so people count by their information. QIF combines the
+        bases "independence", "cluster", "cluster_period", "individual", "ar1" and "individual_ar1", with every
+        cluster-period counting equally; "auto" uses as many as the clusters support. "exchangeable" and "nested" put
+        one estimated working correlation in their place.
     nuisance : {"bayes", "none", "linear", "ensemble"}, Bayes, or scikit-learn estimator
         How covariates are adjusted for. All but "none" and "linear" are cross-fitted.
     probabilities : dict, optional
@@ -149,6 +153,7 @@ def stepped_wedge(
         treated=treated, individual=individual, probabilities=probabilities, folds=options.fold_column,
     )  # fmt: skip
     trial = encode_trial(data, columns, effect, missing, notes)
+    trial = with_cluster_means(trial, cluster_means)
     choice = choice.for_table(bool(trial.covariates.names), notes)
     with one_thread():
         weighting = choose_weighting(correlation, trial, choice, notes)

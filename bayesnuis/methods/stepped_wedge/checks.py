@@ -37,6 +37,8 @@ def choose_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[tuple
         text += ", chosen automatically." if automatic else "."
     elif automatic and design.shape[0] < needed:
         text = f"Working independence, as QIF would need {needed} clusters for {counted(len(design.keys), 'effect')}."
+    elif bases[0] in moments.WHOLE:
+        text = f"One {bases[0]} working correlation, estimated by moments."
     else:
         text = "Working independence." if bases == ("independence",) else f"The {bases[0]} basis alone."
     if automatic and design.shape[0] < _CLUSTERS_FOR_QIF * len(design.keys):
@@ -46,7 +48,9 @@ def choose_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[tuple
 
 def _listed_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[str, ...]:
     listed = [correlation] if isinstance(correlation, str) or not isinstance(correlation, Iterable) else correlation
-    asked = {choose("correlation", name, ("bayes", "auto", *moments.BASES)) for name in listed}
+    asked = {choose("correlation", name, ("bayes", "auto", *moments.WHOLE, *moments.BASES)) for name in listed}
+    if len(asked) == 1 and asked <= set(moments.WHOLE):
+        return tuple(asked)
     if alone := sorted(asked - set(moments.BASES)):
         raise DataError(
             f"correlation lists {show(alone[0])}, which QIF cannot combine. Pass correlation={show(alone[0])}."
@@ -54,8 +58,10 @@ def _listed_bases(correlation: object, trial: Trial, notes: Notes) -> tuple[str,
     bases = tuple(name for name in moments.BASES if name in asked)
     if not bases:
         raise DataError(f'correlation is empty. Use "auto", or list some of {listing(moments.BASES)}.')
-    if "individual" in bases and trial.person is None:
-        raise DataError('correlation lists "individual", but no column links a person\'s rows. Name it in individual=.')
+    if (personal := [name for name in bases if name.startswith("individual")]) and trial.person is None:
+        raise DataError(
+            f"correlation lists {show(personal[0])}, but no column links a person's rows. Name it in individual=."
+        )
     clusters, effects = len(trial.cluster), len(trial.design.keys)
     count = effects * len(bases)
     size = f"correlation={list(bases)} gives {count} moments for {clusters:,} clusters".replace("'", '"')

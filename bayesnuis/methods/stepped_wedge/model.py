@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayesnuis.errors import DataError, show
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.crossfit import CrossFit
@@ -75,6 +76,24 @@ _LAYOUT = Layout(
     learned=("period", "treatment", "linear", "linear_by_treatment", *_EXTRAS, "cluster_period", "individual"),
     expendable=_EXTRAS,
 )
+
+
+def with_cluster_means(trial: Trial, wanted: object) -> Trial:
+    """Of the covariates that vary within a cluster, over the people of all its periods."""
+    if not isinstance(wanted, bool | np.bool_):
+        raise DataError(f"cluster_means={show(wanted)} is not available. Choose from True, False.")
+    if not wanted:
+        return trial
+    design, covariates = trial.design, trial.covariates
+    shared = covariates.decided_by(design.cluster)
+    means = {
+        f"mean_{name}": (np.bincount(design.cluster, design.weighted(column)) / design.sizes.sum(axis=1))[
+            design.cluster
+        ]
+        for name, source, column in zip(covariates.names, covariates.sources, covariates.matrix.T, strict=True)
+        if source not in shared
+    }
+    return replace(trial, covariates=covariates.plus(means))
 
 
 def outcome_task(trial: Trial) -> Task:

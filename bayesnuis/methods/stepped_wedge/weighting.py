@@ -169,7 +169,9 @@ class ByMoments(Weighting):
 
     def _solve(self, outcome: np.ndarray, notes: Notes) -> Solution:
         trial, remedy = self.trial, 'Use correlation="bayes" or ["independence"].'
-        solver = partial(Estimator, trial.design, covariates=trial.covariates.matrix, bases=self.names)
+        solver = partial(
+            Estimator, trial.design, covariates=trial.covariates.matrix, bases=self.names, scatter=trial.scatter
+        )
         try:
             estimator = solver(outcome)
         except SingularError as error:

@@ -12,6 +12,17 @@ from bayesnuis.nuisance.interface import Draws, Examples, Fit, Learner, Task, re
 from bayesnuis.nuisance.learners.own_model import OwnModel
 
 
+def seeded(estimator: Any, rng: np.random.Generator) -> Any:
+    """A fresh copy, with a seed for every ``random_state`` that is unset."""
+    from sklearn.base import clone
+
+    estimator = clone(estimator, safe=False)
+    if hasattr(estimator, "get_params"):
+        unset = [k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None]
+        estimator.set_params(**{key: int(rng.integers(2**31)) for key in unset})
+    return estimator
+
+
 class Scikit:
     """A regressor, or a classifier for a 0/1 outcome, on a table of features."""
 
@@ -33,10 +44,7 @@ class Scikit:
         features, outcome = examples.features, examples.outcome
         if np.ptp(outcome) == 0:
             return Fit(float(outcome[0]), self.description)
-        estimator = clone(self._estimator, safe=False)
-        if hasattr(estimator, "get_params"):
-            unset = [k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None]
-            estimator.set_params(**{key: int(rng.integers(2**31)) for key in unset})
+        estimator = seeded(self._estimator, rng)
         outcome = outcome.astype(int) if self.classifier else outcome
         if type(estimator).__module__.startswith("lightgbm."):  # it prints its refusal as well as raising it
             estimator = _PlainlyNamed(estimator)

@@ -1,4 +1,4 @@
-"""Effects as outcomes are added are those of the shorter contrasts."""
+"""Contrasts that must equal others: the first parts of a group, weighted sums, and real-valued scores."""
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,10 @@ PARTS = [{"outcome": "y1"}, {"outcome": "y2", "margin": 0.5}, {"outcome": "y2"}]
 NUMBERS = ["estimate", "std_error", "df", "conf_low", "conf_high", "p_value"]
 
 
-def pairwise(contrast, nuisance="none", **arguments):
-    with ignoring("worse than"):
+def pairwise(contrast, nuisance="none", data=DATA, **arguments):
+    with ignoring("(worse than|disagree sharply)"):
         return bn.pairwise(
-            DATA,
+            data,
             cluster="cluster",
             treatment="treated",
             contrast=contrast,
@@ -52,3 +52,36 @@ def test_the_first_link_of_the_chain_adjusts_the_first_level_as_it_would_alone()
     assert (np.abs(first["estimate"] - alone["estimate"]) < 0.25 * alone["std_error"]).all()
     with pytest.raises(bn.DataError, match="contrast with parts"):
         pairwise(PARTS[0]).by_level()
+
+
+@pytest.mark.parametrize("nuisance", ["pim", bn.Bayes(draws=100)], ids=["pim", "bayes"])
+def test_a_weighted_sum_of_differences_is_the_difference_of_the_sum(nuisance):
+    fit = pairwise({"difference": {"y2": 2, "y1": -0.5}}, nuisance, folds=2)
+    summed = pairwise({"difference": "total"}, nuisance, DATA.assign(total=2 * DATA.y2 - 0.5 * DATA.y1), folds=2)
+    np.testing.assert_allclose(fit.tidy()[NUMBERS], summed.tidy()[NUMBERS], rtol=1e-6)
+    assert "difference in 2 y2 - 0.5 y1" in " ".join(fit.summary().split())
+
+
+def test_a_real_valued_score(tmp_path):
+    gain = {"function": lambda a, b: np.maximum(a["y2"] - b["y2"], 0), "real": True}
+    fit = bn.load(pairwise(gain).save(tmp_path / "fit"))
+    table = fit.tidy().set_index(["weighting", "term"])
+    treated, control = (DATA.y2[DATA.treated == arm].to_numpy() for arm in (1, 0))
+    assert table.loc[("individual", "win"), "estimate"] == pytest.approx(
+        np.maximum(treated[:, None] - control, 0).mean()
+    )
+    difference = pairwise({"difference": "y2"}).tidy().query("term == 'win'")
+    np.testing.assert_allclose(table.xs("net_benefit", level="term")[NUMBERS], difference[NUMBERS])
+    assert "the treated person scores" in fit.summary()
+    assert len(fit.plot().axes[0].get_yticks()) == 3
+    for nuisance in ("pim", bn.Bayes(draws=100)):
+        adjusted = pairwise(gain, nuisance, folds=2).tidy()
+        assert (np.abs(adjusted["estimate"] - fit.tidy()["estimate"]) < 2 * fit.tidy()["std_error"]).all()
+    for contrast, message in [
+        ({"prioritized": [gain, PARTS[0]]}, "stands alone"),
+        (gain | {"real": False}, 'add "real": True'),
+        (gain | {"function": lambda a, b: np.log(a["y2"] - b["y2"])}, "finite score"),
+        ({"difference": {"y2": 0}}, "not all of them zero"),
+    ]:
+        with pytest.raises(bn.DataError, match=message):
+            pairwise(contrast)

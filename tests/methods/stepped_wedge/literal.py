@@ -24,13 +24,17 @@ def regressors(data, effect, probabilities=None):
 
 
 def basis_matrix(name, rows):
+    """A pair of numbers is a working correlation between periods and within one."""
     month, person = rows.month.to_numpy(), rows.id.to_numpy()
+    if not isinstance(name, str):
+        return np.linalg.inv(np.where(np.eye(len(rows)), 1, np.where(month[:, None] == month, name[1], name[0])))
     return {
         "independence": np.eye(len(rows)),
         "cluster": np.ones((len(rows), len(rows))),
         "cluster_period": month[:, None] == month,
         "individual": person[:, None] == person,
         "ar1": abs(month[:, None] - month) == 1,
+        "individual_ar1": (abs(month[:, None] - month) == 1) & (person[:, None] == person),
     }[name].astype(float)
 
 
