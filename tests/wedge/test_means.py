@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 
 import bayesnuis as bn
 from estimators.core.inference import Inference, precision_weighted
+from estimators.wedge.mean_model import MeanModel
 from tests.helpers import ignoring
 from tests.wedge.trials import COLUMNS, analyse, make_trial
 
@@ -85,6 +86,22 @@ def test_the_sandwich_of_the_means_nears_their_jackknife(run):
     fit = run(make_trial(60, family="binary", never=True))
     ratios = fit.with_correction("mancl_derouen").means()["std_error"] / fit.means()["std_error"]
     np.testing.assert_allclose(ratios, 1, atol=0.03)
+
+
+def test_slight_deletions_of_a_large_trial_give_the_same_errors(monkeypatch):
+    """What one step leaves out shrinks with the clusters: it is 0.4% with 60."""
+    data = make_trial(240, people=2, never=True)
+    data["age"] += data.ward % 3
+    exact = gee(data).means()["std_error"]
+    monkeypatch.setattr(MeanModel, "large", True)
+    np.testing.assert_allclose(gee(data).means()["std_error"], exact, rtol=2e-3)
+
+
+def test_a_mean_that_rests_on_one_cluster_has_no_standard_error():
+    with ignoring(".*"):
+        means = gee(NUMBERS.query("start != 2 or ward == 1"), effect="saturated").means()
+    lone = means["period"].isna() | (means["period"] - means["duration"] == 1)
+    assert means["std_error"].isna().tolist() == lone.tolist()
 
 
 def test_means_are_saved_and_the_balance_only_with_the_rows(tmp_path):

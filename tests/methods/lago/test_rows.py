@@ -100,7 +100,9 @@ def test_the_next_stage_has_the_fit_for_its_truth(trial, goal):
     treated = real.query("arm == 1").groupby(["stage", "center"])["a1"].mean().groupby("stage").mean()
     leans = (real.a1 - real.stage.map(treated))[real.arm == 1].groupby(real.center).mean()
     np.testing.assert_allclose(later.query("arm == 1").groupby("center")["a1"].mean(), treated[2] + leans, atol=0.08)
-    assert later.y.var() == pytest.approx(real.query("stage == 2").y.var(), rel=0.2)
+    if trial is TRIAL:
+        formula = "y ~ C(center) + C(stage) + a1 + a2 + w1 + w2 + w3"
+        assert smf.ols(formula, later).fit().scale == pytest.approx(smf.ols(formula, real).fit().scale, rel=0.04)
 
 
 def test_a_plan_measures_packages_against_the_true_optimum():
