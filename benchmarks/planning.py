@@ -66,7 +66,8 @@ def exact_test(trial):
         bn.stepped_wedge_gee if "period" in arguments else bn.cluster_trial,
     )
     fit = analysis(trial.data, **arguments, **({} if "period" in arguments else {"nuisance": "linear"}))
-    return fit.randomization_test(allocation).rename(columns={"statistic": "estimate"}).assign(truth=0.0, std_error=0.0)
+    test = fit.randomization_test(allocation).rename(columns={"statistic": "estimate"})
+    return test.assign(term="test", truth=0.0, std_error=0.0)
 
 
 STUDIES = {f"planning {name}": power_study(name, {"baseline": 300, "wedge": 600}.get(name, 1000)) for name in DESIGNS}

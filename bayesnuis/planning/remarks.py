@@ -8,7 +8,7 @@ from bayesnuis.planning.assumptions import cluster_counts
 from bayesnuis.planning.formula import LARGEST, Formula
 from bayesnuis.planning.scheme import Scheme
 
-_FEW = 12
+_FEW, _SMALL_WEDGE = 12, 24
 
 
 def check_clusters(scheme: Scheme, rows: pd.DataFrame) -> None:
@@ -48,6 +48,12 @@ def remark_on_analysis(formula: Formula, rows: pd.DataFrame, notes: Notes) -> No
         notes.remark(
             "With unequal sizes, this is the power under the better of cluster_trial's weightings. The other estimates "
             "something else, and can have 15 points less. To see its power, use design.simulate."
+        )
+    small = (rows["total_clusters"] < _SMALL_WEDGE) & (rows["risk"].notna() | (rows["cv"] > 0))
+    if scheme.kind == "stepped_wedge" and (small | ((rows["iac"] > 0) & (rows["decay"] < 1))).any():
+        notes.remark(
+            "In simulated stepped wedges like this, the analysis's power was 3 to 5 points from the formula's: lower "
+            "for a cohort with decay or a binary outcome, and higher for unequal sizes. Check it with design.simulate."
         )
     if (rows["test"] == "z").any():
         notes.remark('test="z" takes the variances as known, and so overstates the power of a trial of few clusters.')

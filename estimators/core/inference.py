@@ -132,7 +132,7 @@ def precision_weighted(inference: Inference) -> Inference | None:
 
     It is the first term, less its regression on the q - 1 differences from it. Learning those slopes from v degrees of
     freedom leaves v - q + 1, and multiplies the variance by (v + w) / (v - q + 1), where w is the Wald statistic of
-    the differences (Rao 1967).
+    the differences.
     """
     identity, df = np.eye(len(inference.estimate)), inference.df.min()
     gaps = identity[1:] - identity[0]

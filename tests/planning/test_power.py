@@ -265,3 +265,19 @@ def test_any_argument_gives_a_result_or_our_own_error():
                 found = function(**given | {name: value})
                 results += bool(repr(bn.power(found, 0.3) if isinstance(found, Design) else found))
     assert results > 50
+
+
+@pytest.mark.parametrize(
+    ("clusters", "assumed", "remarked"),
+    [
+        (6, {"iac": 0.4, "decay": 0.8}, True),
+        (3, {"risk": 0.3}, True),
+        (6, {"risk": 0.3}, False),
+        (3, {"iac": 0.4}, False),
+    ],
+)
+def test_the_output_says_where_the_formula_is_known_to_miss(clusters, assumed, remarked):
+    assert (
+        "points from"
+        in " ".join(repr(bn.power(bn.Design.stepped_wedge(4, clusters, 20), effect=0.2, **assumed)).split())
+    ) == remarked
