@@ -182,7 +182,7 @@ REFUSED = {
     ),
     "basis cannot identify": (make_trial(), {"effect": "duration", "correlation": ["cluster"]}, 'Add "independence"'),
     "individual not named": (DATA, {"correlation": ["independence", "individual"]}, "individual="),
-    "unknown basis": (DATA, {"correlation": ["exchangeable"]}, "Choose from"),
+    "unknown basis": (DATA, {"correlation": ["toeplitz"]}, "Choose from"),
     "unknown effect": (DATA, {"effect": "durations"}, 'Did you mean "duration"'),
     "unknown correction": (DATA, {"small_sample": "cr2"}, "kauermann_carroll"),
     "unknown missing": (DATA, {"missing": "impute"}, '"drop"'),

@@ -6,6 +6,7 @@ from typing import Any
 
 from bayesnuis.errors import DataError, is_number, listing, show, whole_number
 from bayesnuis.methods.pairwise import checks
+from bayesnuis.methods.pairwise.equations import Observed
 from bayesnuis.methods.pairwise.facts import breakdown_table, describe_adjustment, design_facts
 from bayesnuis.methods.pairwise.levels import Adjustment
 from bayesnuis.methods.pairwise.predictions import cross_fit_outcomes
@@ -113,9 +114,10 @@ def pairwise(
     checks.warn_of_design(trial, choice, notes)
 
     with one_thread():
+        seen = [Observed.of(trial, group) for group in groups]  # first, since the user's function may be refused
         fitted = cross_fit_outcomes(trial, choice, groups, options, notes) if choice.learned else None
     adjusted = Adjustment(trial, groups, spare, fitted, choice.name == "pim", options)
-    comparisons = adjusted.comparisons(trial.contrast.node, notes)
+    comparisons = adjusted.comparisons(trial.contrast.node, notes, seen)
     adjustment = describe_adjustment(trial, choice, fitted, options)
     return PairwiseResult(
         _variance=comparisons.variance(small_sample),

@@ -35,12 +35,13 @@ class Adjustment:
     pim: bool
     options: Options
 
-    def comparisons(self, node: Node, notes: Notes) -> Comparisons:
+    def comparisons(self, node: Node, notes: Notes, seen: Sequence[Observed] = ()) -> Comparisons:
+        """``seen`` has that contrast's observed scores, if they are known already."""
         contrast = copy(self.trial.contrast)
         contrast.node = node
         trial = replace(self.trial, contrast=contrast)
         with one_thread():
-            seen = [Observed.of(trial, group) for group in self.groups]
+            seen = seen or [Observed.of(trial, group) for group in self.groups]
             if self.fitted is not None:
                 predicted = predict_scores(trial, self.fitted, self.groups, self.options, notes)
                 equations = [own.equation(predictions) for own, predictions in zip(seen, predicted, strict=True)]
