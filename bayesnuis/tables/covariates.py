@@ -48,11 +48,24 @@ class Covariates:
 
     def decided_by(self, codes: np.ndarray) -> list[str]:
         """The covariates that are the same in all rows that share a code."""
+        varying = {name for name, varies in zip(self.sources, self.varying(codes), strict=True) if varies}
+        return [name for name in dict.fromkeys(self.sources) if name not in varying]
+
+    def varying(self, codes: np.ndarray) -> np.ndarray:
+        """Whether each column differs between any rows that share a code."""
         some_row = np.zeros(codes.max() + 1, dtype=np.intp)
         some_row[codes] = np.arange(len(codes))
         peer = some_row[codes]
-        varying = {name for name, x in zip(self.sources, self.matrix.T, strict=True) if (x != x[peer]).any()}
-        return [name for name in dict.fromkeys(self.sources) if name not in varying]
+        return np.array([(column != column[peer]).any() for column in self.matrix.T], dtype=bool)
+
+    def cluster_means(self, cluster: np.ndarray, people: np.ndarray | float = 1.0) -> dict[str, np.ndarray]:
+        """For each row, its cluster's mean of every column that varies within one. A row stands for ``people``."""
+        weights = np.broadcast_to(people, len(cluster))
+        return {
+            f"mean_{name}": (np.bincount(cluster, weights * column) / np.bincount(cluster, weights))[cluster]
+            for name, column, varies in zip(self.names, self.matrix.T, self.varying(cluster), strict=True)
+            if varies
+        }
 
     def refuse_copies(self, treatment: Hashable, treated: np.ndarray) -> None:
         if copies := self.decided_by(treated.astype(np.intp)):

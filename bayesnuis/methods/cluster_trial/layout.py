@@ -102,15 +102,9 @@ def _with_derived(trial: Trial) -> tuple[Covariates, tuple[str, ...]]:
         covariates = covariates.plus(
             {f"{subgroup.name}={t}": 1.0 * (subgroup.codes == k) for k, t in enumerate(texts, 1)}
         )
-    starts = np.searchsorted(cluster, np.arange(len(trial.cluster)))
-    varies = [bool((column != column[starts][cluster]).any()) for column in covariates.matrix.T]
-    kinds = ["person" if own else "cluster" for own in varies]
-
-    people = np.bincount(cluster, trial.people)
+    kinds = ["person" if varies else "cluster" for varies in covariates.varying(cluster)]
     derived = {} if trial.sizes_follow_the_arm else {"log_cluster_size": np.log(trial.cluster_sizes)[cluster]}
-    for name, column, own in zip(covariates.names, covariates.matrix.T, varies, strict=True):
-        if own:
-            derived[f"mean_{name}"] = (np.bincount(cluster, trial.people * column) / people)[cluster]
+    derived |= covariates.cluster_means(cluster, trial.people)
     for kind, columns in (("baseline", trial.baseline), ("cluster_means", derived)):
         covariates = covariates.plus(columns)
         kinds += [kind] * (len(covariates.names) - len(kinds))

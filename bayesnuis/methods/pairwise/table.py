@@ -104,10 +104,7 @@ def encode_parallel(
     # One order whatever the input's, so that random draws do not depend on it.
     rows = np.lexsort([*values, *encoded.matrix.T, clusters.codes])
     clusters, encoded = clusters.take(rows), encoded.take(rows)
-    derived = {"cluster_size": arms.sizes[clusters.codes].astype(float)}
-    for name, column in zip(encoded.names, encoded.matrix.T, strict=True):
-        if (column != column[arms.starts][clusters.codes]).any():
-            derived[f"mean_{name}"] = (np.add.reduceat(column, arms.starts) / arms.sizes)[clusters.codes]
+    derived = {"cluster_size": arms.sizes[clusters.codes].astype(float)} | encoded.cluster_means(clusters.codes)
     kept = table.take(rows)
     return ParallelTrial(
         kept, clusters, arms, stratum.take(rows), str(treatment), labels, rule, values[:, rows], encoded.plus(derived)

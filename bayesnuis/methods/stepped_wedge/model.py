@@ -85,14 +85,7 @@ def with_cluster_means(trial: Trial, wanted: object) -> Trial:
     if not wanted:
         return trial
     design, covariates = trial.design, trial.covariates
-    shared = covariates.decided_by(design.cluster)
-    means = {
-        f"mean_{name}": (np.bincount(design.cluster, design.weighted(column)) / design.sizes.sum(axis=1))[
-            design.cluster
-        ]
-        for name, source, column in zip(covariates.names, covariates.sources, covariates.matrix.T, strict=True)
-        if source not in shared
-    }
+    means = covariates.cluster_means(design.cluster, design.weighted(np.ones(len(design.cluster))))
     return replace(trial, covariates=covariates.plus(means))
 
 
