@@ -1,5 +1,7 @@
 """Risks and effects against a policy's parameter or against time, and the clusters behind them."""
 
+import textwrap
+
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -53,7 +55,7 @@ def curves(
             if effect:
                 axes.axhline(0, color=GREY, linewidth=0.8)
             ylabel = f"Difference in {measure[0].lower()}{measure[1:]}" if effect else measure
-            axes.set(title=_TITLES[term], xlabel=labels[against], ylabel=literal(ylabel))
+            axes.set(title=_TITLES[term], xlabel=labels[against], ylabel=literal(textwrap.fill(ylabel, 26)))
         spare = list(panels.flat)[len(terms) :]
         for axes in spare:
             axes.set_axis_off()
@@ -99,10 +101,14 @@ def design(kinds: np.ndarray, treatment: str) -> Figure:
 
 def _line(axes: Axes, rows: pd.DataFrame, against: str, colour: object, marker: str, label: str) -> None:
     x, low, high = (rows[name].infer_objects().to_numpy() for name in (against, "conf_low", "conf_high"))
-    if x.dtype.kind not in "iuf":  # saturations may have names
+    named = x.dtype.kind not in "iuf"  # named saturations and tuples have nothing between them
+    if named:
         x = np.array([literal(plain(value)) for value in x])
-    axes.plot(x, rows["estimate"], color=colour, marker=marker if len(x) < 15 else "", markersize=4, label=label)
-    if len(x) > 2:
+    marker = marker if named or len(x) < 15 else ""
+    axes.plot(
+        x, rows["estimate"], linestyle="" if named else "-", color=colour, marker=marker, markersize=4, label=label
+    )
+    if len(x) > 2 and not named:
         axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
     else:
         axes.vlines(x, low, high, color=colour, alpha=0.6)

@@ -17,7 +17,8 @@ def wins(tidy: pd.DataFrame, shares: pd.DataFrame | None, outcomes: str, interva
         figure, grid = new_panels(1, 1, 6, 2.5)
         scores = {"win": "Treated", "loss": "Control", "net_benefit": "Net benefit"}
         terms = scores if "net_benefit" in set(tidy["term"]) else {"win": "Treated minus\ncontrol"}
-        _effects(grid[0, 0], tidy, terms, f"{literal(outcomes).capitalize()} ({interval})", 0)
+        measure = f"Mean score for {outcomes}" if terms is scores else outcomes
+        _effects(grid[0, 0], tidy, terms, f"{literal(measure)} ({interval})", 0)
     else:
         figure, grid = new_panels(1, 3, 3.9, 1.8 + 0.45 * len(shares))
         _levels(grid[0, 0], shares)
