@@ -6,6 +6,7 @@ from pathlib import Path
 
 import everyday
 import incomplete
+import learners
 import papers
 import planning
 import stress
@@ -13,6 +14,8 @@ import wedges
 
 import bayesnuis as bn
 
+GROUPS = (everyday, incomplete, planning, wedges, papers, stress, learners)
+STUDIES = {name: study for group in GROUPS for name, study in group.STUDIES.items()}
 SHOWN = ["runs", "failed", "warned", "bias", "bias_error", "empirical_se", "empirical_se_error", "mean_se"]
 SHOWN += ["coverage", "coverage_error", "width", "power"]
 
@@ -60,9 +63,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     options.folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", bn.BayesnuisWarning)
-    for name, (generator, analyses, runs) in (
-        everyday.STUDIES | incomplete.STUDIES | planning.STUDIES | wedges.STUDIES | papers.STUDIES | stress.STUDIES
-    ).items():
+    for name, (generator, analyses, runs) in STUDIES.items():
         if not options.words or name.startswith(tuple(options.words)):
             checkpoint = options.folder / f"{name}.jsonl"
             study = bn.simulate.study(generator, analyses, options.runs or runs, 0, options.jobs, checkpoint=checkpoint)

@@ -58,14 +58,48 @@ QIF = partial(wedge, nuisance="linear")
 WRONG = {"covariates": "curved", "correlation": "irregular"}
 
 
-def averages(trial):
+def averages(trial, analysis=bn.stepped_wedge_lmm):
     """Of the effects by duration, whose truth is the one constant effect."""
-    fit = bn.stepped_wedge_lmm(trial.data, **(trial.arguments | {"effect": "duration"}))
+    fit = analysis(trial.data, **(trial.arguments | {"effect": "duration"}))
     both = pd.concat([fit.average().assign(term="equal"), fit.average("precision").assign(term="precision")])
     return both.assign(truth=trial.truth["truth"].iloc[-1])
 
 
+def period_means(trial, analysis):
+    """Of the third period, where the untreated mean is 2.1."""
+    means = analysis(trial.data, **trial.arguments).means().query("period == 3")
+    return means.drop(columns=["period", "duration"]).assign(truth=[2.1, 2.35])
+
+
+THREE = {
+    "stepped_wedge": partial(bn.stepped_wedge, nuisance="linear", correlation="bayes"),
+    "mixed": bn.stepped_wedge_lmm,
+    "gee": bn.stepped_wedge_gee,
+}
+OPTIONS = {
+    "qif": {},
+    "exchangeable": {"correlation": "exchangeable"},
+    "nested": {"correlation": "nested"},
+    "individual_ar1": {"correlation": ["cluster", "individual_ar1"]},
+    "cluster_means": {"correlation": "nested", "cluster_means": True},
+}
 STUDIES = {
+    "wedges means": (
+        {clusters: trial(clusters) for clusters in (12, 36)},
+        {name: partial(period_means, analysis=own) for name, own in THREE.items()},
+        300,
+    ),
+    "wedges options": (
+        {clusters: trial(clusters, cohort=True, size=10) for clusters in (12, 36)},
+        {name: partial(bn.stepped_wedge, individual="id", nuisance="linear", **own) for name, own in OPTIONS.items()}
+        | {"mixed": partial(bn.stepped_wedge_lmm, individual="id")},
+        300,
+    ),
+    "wedges gee precision": (
+        {n: partial(bn.simulate.ordinary_wedge, n, 4) for n in (24, 60)},
+        partial(averages, analysis=bn.stepped_wedge_gee),
+        400,
+    ),
     "wedges curved": (grid(covariates="curved"), {"bayes": BAYES, "true curve": knowing_the_curve, "mixed": mixed}, 40),
     "wedges linear": (grid(), {"bayes": BAYES, "mixed": mixed}, 40),
     # A straight line is quick enough for the many runs that coverage needs.

@@ -7,24 +7,27 @@ from typing import Any
 from bayesnuis.errors import DataError, choose, listing, show, suggestion
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.interface import Learner, Task
+from bayesnuis.nuisance.learners.bart import BartSettings, require_bart
 from bayesnuis.nuisance.learners.bayes import BayesLearner
 from bayesnuis.nuisance.learners.curves import Curve, SurvivalTask
 from bayesnuis.nuisance.learners.ensemble import EnsembleLearner
-from bayesnuis.nuisance.learners.hazards import BayesHazard, EnsembleHazard, ScikitHazard
+from bayesnuis.nuisance.learners.hazards import BartHazard, BayesHazard, EnsembleHazard, ScikitHazard
 from bayesnuis.nuisance.learners.lifelines_curves import PRESETS, LifelinesCurve, is_fitter
 from bayesnuis.nuisance.learners.own_model import check_builder
 from bayesnuis.nuisance.learners.scikit import ScikitLearner
 from bayesnuis.nuisance.learners.survival_estimator import EstimatorCurve, predicts_curves
 from bayesnuis.nuisance.model.settings import Bayes
 
-NAMES = ("bayes", "none", "linear", "ensemble")
+NAMES = ("bayes", "none", "linear", "ensemble", "bart")
+_SETTINGS: dict[str, type] = {"bayes": Bayes, "ensemble": Bayes, "bart": BartSettings}
 
 
 @dataclass(frozen=True)
 class Choice:
     """A name that the analysis offers, or "estimator", "lifelines" or "curves".
 
-    ``settings`` is a `Bayes`, the user's estimator, fitter or model builder, the name of a lifelines preset, or None.
+    ``settings`` is a `Bayes` or `BartSettings`, the user's estimator, fitter or model builder, the name of a lifelines
+    preset, or None.
     """
 
     name: str
@@ -48,11 +51,11 @@ class Choice:
         return Bayes(sampler=own.sampler, draws=own.draws, sample=own.sample)
 
     def bind(self, task: Task) -> Learner:
-        kinds: dict[str, type] = {"bayes": BayesLearner, "ensemble": EnsembleLearner, "estimator": ScikitLearner}
-        return kinds[self.name](self.settings, task)
+        kinds: dict[str, type] = {"bayes": BayesLearner, "ensemble": EnsembleLearner}
+        return (kinds | {"estimator": ScikitLearner, "bart": ScikitLearner})[self.name](self.settings, task)
 
     def bind_curve(self, task: SurvivalTask) -> Curve:
-        kinds = {"bayes": BayesHazard, "ensemble": EnsembleHazard, "estimator": ScikitHazard}
+        kinds = {"bayes": BayesHazard, "ensemble": EnsembleHazard, "estimator": ScikitHazard, "bart": BartHazard}
         return (kinds | {"lifelines": LifelinesCurve, "curves": EstimatorCurve})[self.name](self.settings, task)
 
 
@@ -77,11 +80,15 @@ def read_nuisance(given: object, names: Sequence[str] = NAMES, argument: str = "
         return Choice("estimator", given)
     settings: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"model": given}
     name = choose(argument, settings.pop("model", "bayes"), names)
-    keys = [field.name for field in fields(Bayes)] if name in ("bayes", "ensemble") else []
+    keys = [field.name for field in fields(_SETTINGS[name])] if name in _SETTINGS else []
     for key in settings:
         if key not in keys:
             raise DataError(
                 f"{argument} has the key {show(key)}, which model={show(name)} does not take."
                 f"{suggestion(key, keys)} Its keys are {listing(['model', *keys])}."
             )
-    return Choice("lifelines", name) if name in PRESETS else Choice(name, Bayes(**settings) if keys else None)
+    if name == "bart":
+        require_bart(argument)
+    if name in PRESETS:
+        return Choice("lifelines", name)
+    return Choice(name, _SETTINGS[name](**settings) if keys else None)

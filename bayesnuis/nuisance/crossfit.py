@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from bayesnuis.errors import BayesnuisError, FitError, show
+from bayesnuis.errors import BayesnuisError, BayesnuisWarning, FitError, show
 from bayesnuis.nuisance.guards import seeded_globals
 from bayesnuis.nuisance.interface import Fit, Judged, Learner
 from bayesnuis.tables.folds import Folds
@@ -71,7 +71,7 @@ def failing_as(where: str) -> Iterator[None]:
     """A user's estimator may raise anything."""
     try:
         yield
-    except BayesnuisError:
+    except (BayesnuisError, BayesnuisWarning):  # a warning is raised if the user asked for that
         raise
     except Exception as error:
         raise FitError(f"{where} ({type(error).__name__}: {error}). {_REMEDY}") from error

@@ -29,7 +29,7 @@ def read_observation(given: object, nuisance: Choice, missing: object) -> Choice
         return Choice("bayes", nuisance.companion())
     if not (isinstance(missing, str) and missing == "model"):
         raise DataError(f'observation is given, but missing={show(missing)} fits no such model. Pass missing="model".')
-    return read_nuisance(given, ("bayes", "ensemble", "none"), "observation")
+    return read_nuisance(given, ("bayes", "ensemble", "bart", "none"), "observation")
 
 
 def bind_observation(task: Task, choice: Choice, informed: bool, notes: Notes) -> Learner | None:

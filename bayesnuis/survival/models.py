@@ -12,7 +12,7 @@ from bayesnuis.nuisance.learners.curves import SurvivalTask
 from bayesnuis.nuisance.learners.lifelines_curves import PRESETS
 from bayesnuis.survival.events import Events
 
-CURVES = ("bayes", "ensemble", *PRESETS)
+CURVES = ("bayes", "ensemble", "bart", *PRESETS)
 
 
 def read_curves(default: Choice, survival: Any, censoring: Any) -> dict[str, Choice]:

@@ -6,7 +6,9 @@ import pytest
 from sklearn.ensemble import RandomForestRegressor
 
 import bayesnuis as bn
+from bayesnuis.notes import Notes
 from bayesnuis.nuisance import compat
+from bayesnuis.nuisance.crossfit import failing_as
 from tests.analyses import CROSS_FITTED, EXAMPLES
 from tests.methods.lago.example import TABLES, staged
 
@@ -65,3 +67,8 @@ def test_lagos_residuals_come_from_the_training_rows_on_every_link(family):
         for d in (data, data.assign(y=data.y.mask(changed, data.y == 0) * 1).astype({"y": int}))
     )
     assert_held_out(before, after, changed)
+
+
+def test_a_warning_made_an_error_is_not_taken_for_a_failed_fit():
+    with pytest.raises(bn.BayesnuisWarning, match="a caveat"), failing_as("The model failed"):
+        Notes().warn("a caveat")

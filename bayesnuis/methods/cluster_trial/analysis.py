@@ -96,9 +96,9 @@ def cluster_trial(
     period_order : list, optional
     baseline : a period or a list of them, optional
         Those before treatment began, if ``treatment`` holds each cluster's eventual arm in them too.
-    nuisance : {"bayes", "none", "linear", "ensemble"}, Bayes, scikit-learn estimator or PyMC model function
+    nuisance : {"bayes", "none", "linear", "ensemble", "bart"}, Bayes, scikit-learn estimator or PyMC model function
         For a time to an event it models both survival and censoring, and "linear" is Cox's model.
-    observation : {"bayes", "ensemble", "none"}, Bayes, or scikit-learn classifier, optional
+    observation : {"bayes", "ensemble", "bart", "none"}, Bayes, or scikit-learn classifier, optional
         With ``missing="model"``, the model of whose outcome was observed. By default it is Bayesian.
     survival, censoring : as ``nuisance``, or {"cox", "kaplan_meier", "weibull"}, or a lifelines fitter, optional
     censoring_floor : float

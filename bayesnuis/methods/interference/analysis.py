@@ -86,7 +86,7 @@ def interference(
     reference : number, or dict by policy
         What spillover and overall effects are measured from. By default the middle value, 1 for ``"cips"`` and 0
         for ``"tpb"``, where listed; or the lowest saturation.
-    nuisance : {"bayes", "ensemble"}, Bayes, or scikit-learn estimator
+    nuisance : {"bayes", "ensemble", "bart"}, Bayes, or scikit-learn estimator
         For every model not named below.
     propensity : as ``nuisance``, or a known probability, or a column of them
         A known probability means that people were randomised independently.

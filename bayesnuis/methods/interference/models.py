@@ -19,7 +19,7 @@ from bayesnuis.nuisance.terms import Settable, Term, natural_spline
 from bayesnuis.survival.models import bind_curves, read_curves, refuse_curves
 
 _POOR = "That can bias the estimates. Check its priors and covariates, and see plot_diagnostics()."
-MODELS = ("bayes", "ensemble")
+MODELS = ("bayes", "ensemble", "bart")
 _EXTRAS = ("linear_by_own_by_share", "linear_by_share", "spline", "linear_by_own")
 _IN_TIME = ("treatment_by_time", "linear_by_time", "linear_by_time_squared")
 _LEARNED = ("linear", "treatment_by_treatment", *_EXTRAS, *_IN_TIME)
@@ -74,7 +74,8 @@ def known_propensity(given: Any, columns: list) -> float | str | None:
             f"propensity={show(given)} is neither a model nor a column.{suggestion(given, [*MODELS, *columns])} "
             f"Give {listing(MODELS)}, a known probability or a column of them."
         )
-    return given if is_number(given) or (isinstance(given, str) and given not in MODELS) else None
+    column = isinstance(given, str) and given in columns and given not in ("bayes", "ensemble")  # even one named bart
+    return given if is_number(given) or column else None
 
 
 def bind_learners(

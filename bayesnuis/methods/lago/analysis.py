@@ -96,7 +96,7 @@ def lago(
         By default, the first three in the order of the families. The last two are for a binomial outcome.
     cluster : {"auto", "center_stage", "center", "row"}
         The independent units. "auto" is "center_stage", or "row" with ``small_sample="none"``.
-    nuisance : {"bayes", "none", "linear", "ensemble"}, Bayes, or scikit-learn regressor
+    nuisance : {"bayes", "none", "linear", "ensemble", "bart"}, Bayes, or scikit-learn regressor
         "linear" adds the covariates to the regression. The learned ones also add a cross-fitted score of them.
     small_sample : {"auto", "cr2", "kauermann_carroll", "mancl_derouen", "none"}
         "auto" is CR2 with Satterthwaite's degrees of freedom.

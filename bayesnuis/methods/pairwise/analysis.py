@@ -67,7 +67,7 @@ def pairwise(
         The known chance of a cluster being treated. By default, the observed arms are used.
     subsamples : int
         Compare clusters only within this many random groups, which saves time and costs some precision.
-    nuisance : {"bayes", "none", "pim", "ensemble"}, Bayes, or scikit-learn estimator
+    nuisance : {"bayes", "none", "pim", "ensemble", "bart"}, Bayes, or scikit-learn estimator
         "pim" is a probabilistic index model fitted in sample. An estimator is trained on pairs of people.
     small_sample : {"auto", "jackknife", "df", "none"}
         "auto" is the delete-one-cluster jackknife.
@@ -100,7 +100,7 @@ def pairwise(
     ['win', 'loss', 'net_benefit', 'win_ratio', 'win_odds']
     """
     notes, options = Notes(), Options.read(folds, repeats, seed, n_jobs, progress)
-    choice = read_nuisance(nuisance, ("bayes", "none", "pim", "ensemble"))
+    choice = read_nuisance(nuisance, ("bayes", "none", "pim", "ensemble", "bart"))
     if probability is not None and not (is_number(probability) and 0 < probability < 1):
         raise DataError(f"probability={show(probability)} is not a chance. Give a value above 0 and below 1.")
     trial = encode_parallel(

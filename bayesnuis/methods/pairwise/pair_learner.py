@@ -1,4 +1,4 @@
-"""A scikit-learn estimator of a pair's score from the two people's covariates, as Chen and Li propose."""
+"""BART or a scikit-learn estimator of a pair's score from the two people's covariates, as Chen and Li propose."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import DataError, plain
-from bayesnuis.nuisance.interface import Examples, Fit, Learner, Task
-from bayesnuis.nuisance.learners.scikit import Scikit
+from bayesnuis.nuisance.interface import Diagnostics, Examples, Fit, Learner, Task
+from bayesnuis.nuisance.learners.scikit import adapt
 from bayesnuis.tables.folds import Folds
 from estimators.pairwise.contrast import Node, is_share, shares
 from estimators.pairwise.estimate import Arms
@@ -38,7 +38,7 @@ class PairLearner(Learner):
     task: PairTask
 
     def __init__(self, estimator: Any, task: PairTask) -> None:
-        self.task, self._estimator = task, Scikit(estimator, task.name, np.zeros(1))
+        self.task, self._estimator = task, adapt(estimator, task.name, np.zeros(1))
         if self._estimator.classifier and not is_share(task.node):
             raise DataError(
                 f"nuisance={type(estimator).__name__}() is a classifier. A difference needs a regressor, as does any "
@@ -58,7 +58,8 @@ class PairLearner(Learner):
         targets = [1.0 * (rng.random(len(s)) < s) if self._estimator.classifier else s for s in scores]
         fits = [self._estimator.fit(Examples(features, target, task.cluster.take(first)), rng) for target in targets]
         opponents = np.array([rng.choice(rows, _OPPONENTS) for rows in (on, off)])
-        return Fit((fits, opponents, int(rng.integers(2**31))), f"{fits[0].description} of pairs of people")
+        state, diagnostics = (fits, opponents, int(rng.integers(2**31))), [own.diagnostics for own in fits]
+        return Fit(state, f"{fits[0].description} of pairs of people", Diagnostics.worst(diagnostics))
 
     def predict(self, fit: Fit, rows: np.ndarray, treatment: np.ndarray | None = None) -> np.ndarray:
         """Each person's mean score against some training people of the other arm."""

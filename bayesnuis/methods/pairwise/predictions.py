@@ -41,7 +41,7 @@ def cross_fit_outcomes(
     else:
         folds = options.make_folds(trial.table.frame, trial.cluster, arms.treated, "arm", notes)
     learner: JointLearner | PairLearner
-    if hasattr(choice.settings, "fit"):
+    if choice.name == "bart" or hasattr(choice.settings, "fit"):
         if sum(len(group) ** 2 for group in groups) > _MAX_CLUSTER_PAIRS:
             raise DataError(
                 f"With {len(arms.sizes):,} clusters, a learner of pairs would predict over {_MAX_CLUSTER_PAIRS:,} "

@@ -98,7 +98,7 @@ def stepped_wedge(
         bases "independence", "cluster", "cluster_period", "individual", "ar1" and "individual_ar1", with every
         cluster-period counting equally; "auto" uses as many as the clusters support. "exchangeable" and "nested" put
         one estimated working correlation in their place.
-    nuisance : {"bayes", "none", "linear", "ensemble"}, Bayes, or scikit-learn estimator
+    nuisance : {"bayes", "none", "linear", "ensemble", "bart"}, Bayes, or scikit-learn estimator
         How covariates are adjusted for. All but "none" and "linear" are cross-fitted.
     probabilities : dict, optional
         The known chance of starting in each period; what is left of 1 is never treated. By default,
@@ -116,7 +116,7 @@ def stepped_wedge(
     missing : {"error", "drop", "model"}
         "model" keeps rows with blank covariates or outcomes. The effects are then valid if outcomes are missing at
         random, and either the nuisance or the observation model is right.
-    observation : {"bayes", "ensemble", "none"}, Bayes, or scikit-learn classifier, optional
+    observation : {"bayes", "ensemble", "bart", "none"}, Bayes, or scikit-learn classifier, optional
         The model of whose outcome was observed. By default it is Bayesian, whatever ``nuisance`` is.
     n_jobs : int
         Folds fitted at once, by joblib. It does not change the result.

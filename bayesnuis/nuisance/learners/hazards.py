@@ -1,4 +1,4 @@
-"""Curves that are piecewise exponential with atoms: the Bayesian model, scikit-learn estimators and their stack."""
+"""Curves that are piecewise exponential with atoms: the Bayesian model, estimators, their stack and BART."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.nuisance.interface import Diagnostics, Draws, Examples, Fit, ordered_features
+from bayesnuis.nuisance.learners.bart import Bart
 from bayesnuis.nuisance.learners.cell_model import Cells
 from bayesnuis.nuisance.learners.curves import CERTAIN, Curve, Grid, SurvivalTask
 from bayesnuis.nuisance.learners.ensemble import convex_weights, inner_folds, stacked, trees
@@ -133,8 +134,12 @@ class ScikitHazard(GridCurve):
         if len(places):
             person, setting, cell = np.indices((*result.shape[:2], len(places))).reshape(3, -1)
             features = self._features(grid, rows[person], treatment[person, setting], places[cell])
-            result[person, setting, places[cell]] = _hazard(self._estimator.predict(own, features))
+            result[person, setting, places[cell]] = _hazard(self._chances(own, features, _ends(grid)[places]))
         return result
+
+    def _chances(self, own: Fit, features: pd.DataFrame, ends: np.ndarray) -> np.ndarray:
+        """``features`` runs through the cells with these ``ends`` for each person and setting in turn."""
+        return self._estimator.predict(own, features)
 
     def model(self, fit: Fit, train: np.ndarray) -> Any:
         return self._estimator.model(self._examples(fit.state[0], train))
@@ -147,10 +152,28 @@ class ScikitHazard(GridCurve):
         return Examples(self._features(grid, train[person], None, cell), case, self.task.cluster.take(train[person]))
 
     def _features(self, grid: Grid, rows: np.ndarray, treatment: np.ndarray | None, cell: np.ndarray) -> pd.DataFrame:
-        ends = np.concatenate([grid.edges[1:], grid.atoms])
-        order = np.argsort(ends, kind="stable")
+        order = np.argsort(_ends(grid), kind="stable")
         columns = ordered_features("(time)", np.argsort(order)[cell], [grid.labels[place] for place in order])
         return pd.concat([self.task.features(rows, treatment), pd.DataFrame(columns)], axis="columns")
+
+
+class BartHazard(ScikitHazard):
+    """Its cluster intercept is a frailty, so those who reach a later cell are more often from low-risk clusters."""
+
+    _estimator: Bart
+
+    def _chances(self, own: Fit, features: pd.DataFrame, ends: np.ndarray) -> np.ndarray:
+        given, mass = self._estimator.given_intercept(own, features)
+        return among_survivors(given.reshape(-1, len(ends), len(mass)), mass, ends).ravel()
+
+
+def among_survivors(given: np.ndarray, mass: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Chances of shape (people, cells, frailties), averaged over the frailties of those who reach each cell."""
+    result, left = np.empty(given.shape[:2]), np.tile(mass, (len(given), 1))
+    for cell in np.argsort(ends, kind="stable"):
+        result[:, cell] = np.average(given[:, cell], weights=left + 1e-300, axis=1)
+        left *= 1 - given[:, cell]
+    return result
 
 
 class EnsembleHazard(FromParts, GridCurve):
@@ -182,6 +205,10 @@ class EnsembleHazard(FromParts, GridCurve):
     def _chances(self, fits: list[Fit], rows: np.ndarray, treatment: np.ndarray, weights: np.ndarray) -> list:
         members = zip(self._members, fits, weights, strict=True)
         return [-w * np.expm1(-member.increments(own, rows, treatment)) for member, own, w in members if w > 0]
+
+
+def _ends(grid: Grid) -> np.ndarray:
+    return np.concatenate([grid.edges[1:], grid.atoms])
 
 
 def _hazard(chance: np.ndarray) -> np.ndarray:

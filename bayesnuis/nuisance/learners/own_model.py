@@ -66,7 +66,7 @@ class OwnModel:
             trace = compat.load("pymc").sample(
                 model=model, nuts_sampler="nutpie", random_seed=seed, progressbar=False, **options
             )
-        draws = _as_draws(trace, model)
+        draws = as_draws(trace, model)
         free = [
             draws.groups["posterior"][variable.name].reshape(nuts.CHAINS, _DRAWS, -1) for variable in model.free_RVs
         ]
@@ -215,7 +215,7 @@ def _take(values: Any, rows: np.ndarray) -> Any:
     return take_rows(values, rows) if isinstance(values, pd.DataFrame) else values[rows]
 
 
-def _as_draws(trace: Any, model: Any) -> Draws:
+def as_draws(trace: Any, model: Any) -> Draws:
     """The free variables, and those derived from them that are not as long as the table."""
     result, free = Draws({}, {}, {}), {variable.name for variable in model.free_RVs}
 

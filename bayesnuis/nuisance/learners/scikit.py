@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, show
 from bayesnuis.nuisance.interface import Draws, Examples, Fit, Learner, Task, refuse_pymc
+from bayesnuis.nuisance.learners.bart import Bart, BartSettings
 from bayesnuis.nuisance.learners.own_model import OwnModel
 
 
@@ -94,13 +95,15 @@ def _plainly_named(features: pd.DataFrame) -> pd.DataFrame:
     return features.set_axis(names, axis="columns")
 
 
-def adapt(estimator: Any, name: str, outcome: np.ndarray) -> "Scikit | OwnModel":
-    """The user's estimator, or their function that builds a PyMC model."""
+def adapt(estimator: Any, name: str, outcome: np.ndarray) -> "Scikit | OwnModel | Bart":
+    """BART, the user's estimator, or their function that builds a PyMC model."""
+    if isinstance(estimator, BartSettings):
+        return Bart(estimator)
     return Scikit(estimator, name, outcome) if hasattr(estimator, "fit") else OwnModel(estimator)
 
 
 class ScikitLearner(Learner):
-    """The user's estimator or PyMC model of the task's features."""
+    """An estimator or PyMC model of the task's features."""
 
     def __init__(self, estimator: Any, task: Task) -> None:
         self.task, self._estimator = task, adapt(estimator, task.name, task.outcome)

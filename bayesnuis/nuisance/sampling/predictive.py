@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bayesnuis.errors import DataError
+from bayesnuis.errors import DataError, listing
 from bayesnuis.nuisance import compat
 
 _PRIOR_DRAWS = 500
@@ -17,6 +17,10 @@ def add_groups(
         raise DataError(
             "This model has a quasi-likelihood (a Potential), so it has no log likelihood by row and cannot simulate "
             "outcomes. Leave out those flags, or give the outcome as whole counts."
+        )
+    if unkept := [variable.name for variable in model.free_RVs if variable.name not in trace["posterior"]]:
+        raise DataError(
+            f"The draws of {listing(unkept)} are not kept, and these groups need them. Leave out the flags."
         )
     options = {"model": model, "compile_kwargs": {"mode": "FAST_COMPILE"}}
     with compat.quiet():
