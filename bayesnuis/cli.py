@@ -5,9 +5,10 @@ import signal
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,8 +18,12 @@ import bayesnuis
 from bayesnuis import simulate
 from bayesnuis.errors import BayesnuisError, BayesnuisWarning, DataError, choose, show
 from bayesnuis.methods import ANALYSES
-from bayesnuis.plans import read_arguments, read_plan
-from bayesnuis.results.export import json_document, to_csv, to_json
+from bayesnuis.plans import Plan, read_arguments, read_plans
+from bayesnuis.results.comparison import compare
+from bayesnuis.results.export import json_document, json_parts, to_csv
+from bayesnuis.results.report import Advice
+from bayesnuis.results.result import Result
+from bayesnuis.results.sections import write_report
 from bayesnuis.storage.files import is_same_file, replace_together
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -30,7 +35,6 @@ class Format(StrEnum):
     JSON = "json"
 
 
-_FILES = ("estimates.csv", "summary.txt", "report.html", "result.bayesnuis")
 _POWER_FILES = ("power.csv", "power.txt")
 _ALLOCATION_FILES = ("allocation.csv", "allocation.txt", "allocation.bayesnuis")
 
@@ -58,25 +62,58 @@ def run(
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace files already in that folder.")] = False,
     trust_plan: Annotated[bool, typer.Option("--trust-plan", help="Let its formulas run any Python code.")] = False,
+    word: Annotated[bool, typer.Option("--word", help="With --out, also write report.docx.")] = False,
+    excel: Annotated[bool, typer.Option("--excel", help="With --out, also write report.xlsx.")] = False,
 ) -> None:
-    """Run the analysis that a plan describes."""
+    """Run the analysis, or the several, that a plan describes."""
     with _reporting():
-        steps = read_plan(plan, data, trust_plan)
+        read = read_plans(plan, data, trust_plan)
+        plans = read if isinstance(read, dict) else {"": read}
+        saved = [f"result-{k}.bayesnuis" for k in range(1, len(plans) + 1)] if read is plans else ["result.bayesnuis"]
+        reports = ["report.html", *["report.docx"] * word, *["report.xlsx"] * excel]
+        names = ["estimates.csv", "summary.txt", *reports, *saved]
         if out is not None:
-            _check_folder(out, _FILES, force, inputs=[plan, steps.arguments["data"]["path"]])
-        result = steps.analysis.function(**steps.arguments)
-        advice = steps.analysis.advise(result, steps.advice)
-        texts = {
-            Format.TEXT: result.summary() + ("\n" if advice is None else f"\n\n{advice}\n"),
-            Format.CSV: to_csv(result.tidy()),
-            Format.JSON: to_json(result, advice),
-        }
+            _check_folder(out, names, force, inputs=[plan, *(own.arguments["data"]["path"] for own in plans.values())])
+        elif word or excel:
+            raise DataError("--word and --excel write into a folder. Name one with --out.")
+        done = {name: _analysed(name, own) for name, own in plans.items()}
+        results: dict[Any, Result] = {name: result for name, (result, _) in done.items()}
+        advice: dict[Any, Advice | None] = {name: own for name, (_, own) in done.items()}
+        texts = _several(results, advice) if read is plans else _single(*done[""])
         sys.stdout.write(texts[format])
-        if advice is not None and format == Format.CSV:
-            typer.echo(advice, err=True)
+        for own in filter(None, advice.values()) if format == Format.CSV else ():
+            typer.echo(own, err=True)
         if out is not None:
-            pages = texts[Format.CSV], texts[Format.TEXT], result._page(advice=advice)
-            _write_folder(out, _FILES, [*pages, result.save])
+            report = compare(results)._report(advice) if read is plans else results[""]._report(advice=advice[""])
+            writers = [*[partial(write_report, report)] * len(reports), *(own.save for own in results.values())]
+            _write_folder(out, names, [texts[Format.CSV], texts[Format.TEXT], *writers])
+
+
+def _analysed(name: str, plan: Plan) -> tuple[Result, Advice | None]:
+    """Among several analyses, messages say which one they concern."""
+    with _reporting(f"{name}: " if name else ""):
+        result = plan.analysis.function(**plan.arguments)
+        return result, plan.analysis.advise(result, plan.advice)
+
+
+def _single(result: Result, advice: Advice | None) -> dict[Format, str]:
+    return {
+        Format.TEXT: result.summary() + ("\n" if advice is None else f"\n\n{advice}\n"),
+        Format.CSV: to_csv(result.tidy()),
+        Format.JSON: json_document(json_parts(result, advice)),
+    }
+
+
+def _several(results: Mapping[Any, Result], advice: Mapping[Any, Advice | None]) -> dict[Format, str]:
+    summaries = [f"== {name} ==\n\n{_single(own, advice[name])[Format.TEXT]}" for name, own in results.items()]
+    every = compare(results, terms=list({term for own in results.values() for term in own.tidy()["term"]}))
+    return {
+        Format.TEXT: "\n".join([f"{compare(results)}\n", *summaries]),
+        Format.CSV: to_csv(every.tidy()),
+        Format.JSON: json_document(
+            {"analyses": {name: json_parts(own, advice[name]) for name, own in results.items()}}
+        ),
+    }
 
 
 @app.command()
@@ -149,12 +186,12 @@ def main() -> None:
 
 
 @contextmanager
-def _reporting() -> Iterator[None]:
+def _reporting(about: str = "") -> Iterator[None]:
     """Our own warnings and errors as single messages on standard error, and nobody else's warnings."""
 
     def report(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, BayesnuisWarning):
-            typer.echo(f"Warning: {message}", err=True)
+            typer.echo(f"Warning: {about}{message}", err=True)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", BayesnuisWarning)
@@ -162,7 +199,7 @@ def _reporting() -> Iterator[None]:
         try:
             yield
         except BayesnuisError as error:
-            typer.echo(f"Error: {error}", err=True)
+            typer.echo(f"Error: {about}{error}", err=True)
             raise typer.Exit(2 if isinstance(error, DataError) else 1) from None
 
 

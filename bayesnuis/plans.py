@@ -26,16 +26,52 @@ class Plan:
     advice: dict[str, Any] | None
 
 
-def read_plan(path: Path, data: Path | None = None, trusted: bool = False) -> Plan:
-    """The plan's ``data`` is relative to the plan, unless overridden. Only a ``trusted`` plan may hold code."""
+def read_plans(path: Path, data: Path | None = None, trusted: bool = False) -> Plan | dict[str, Plan]:
+    """One analysis or, if it has ``[analyses.NAME]`` tables, several by name.
+
+    The plan's ``data`` is relative to the plan, unless overridden. Only a ``trusted`` plan may hold code.
+    """
     where, plan = _opened(path)
+    if "analyses" not in plan:
+        return _one_plan(where, plan, path.parent, data, trusted)
+    tables = plan.pop("analyses")
+    if not isinstance(tables, dict) or not tables or not all(isinstance(own, dict) for own in tables.values()):
+        raise DataError(f"{where} must give each of its analyses a named table, starting such as [analyses.pain].")
+    merged = {name: _with_shared(own, plan) for name, own in tables.items()}
+    plans = {
+        name: _one_plan(f"{where}, in [analyses.{name}],", dict(own), path.parent, data, trusted)
+        for name, own in merged.items()
+    }
+    for key in plan:
+        if not any(key in own for own in merged.values()):
+            known = {name for own in plans.values() for name in _keys_of(own.analysis)}
+            raise DataError(
+                f"{where} has the key {show(key)}, which none of its analyses takes.{suggestion(key, known)} "
+                "Correct or remove it."
+            )
+    return plans
+
+
+def _with_shared(own: dict[str, Any], shared: dict[str, Any]) -> dict[str, Any]:
+    """An analysis's own keys, and the shared ones that its function takes."""
+    name = own.get("analysis", shared.get("analysis"))
+    taken = _keys_of(ANALYSES[name]) if isinstance(name, str) and name in ANALYSES else shared
+    return {key: value for key, value in shared.items() if key in taken} | own
+
+
+def _keys_of(analysis: Analysis) -> list[str]:
+    advice = [] if analysis.advice is None else [analysis.advice.__name__]
+    return ["analysis", *inspect.signature(analysis.function).parameters, *advice]
+
+
+def _one_plan(where: str, plan: dict[str, Any], folder: Path, data: Path | None, trusted: bool) -> Plan:
     if "analysis" not in plan:
         near = next((f" It has the key {show(key)}." for key in plan if suggestion(key, ["analysis"])), "")
         raise DataError(f'{where} does not say what to run.{near} Add a line such as analysis = "stepped_wedge".')
     analysis = ANALYSES[choose("analysis", plan.pop("analysis"), sorted(ANALYSES))]
     advice = _take_advice(where, plan, analysis)
     if data is not None or "data" in plan:
-        plan["data"] = _source(plan.get("data"), path.parent, data)
+        plan["data"] = _source(plan.get("data"), folder, data)
     _check_keys(where, plan, analysis.function)
     if not trusted:
         _refuse_code(where, plan)

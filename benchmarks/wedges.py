@@ -80,7 +80,7 @@ OPTIONS = {
     "qif": {},
     "exchangeable": {"correlation": "exchangeable"},
     "nested": {"correlation": "nested"},
-    "individual_ar1": {"correlation": ["cluster", "individual_ar1"]},
+    "individual_ar1": {"correlation": ["independence", "cluster", "individual_ar1"]},
     "cluster_means": {"correlation": "nested", "cluster_means": True},
 }
 STUDIES = {
@@ -92,7 +92,7 @@ STUDIES = {
     "wedges options": (
         {clusters: trial(clusters, cohort=True, size=10) for clusters in (12, 36)},
         {name: partial(bn.stepped_wedge, individual="id", nuisance="linear", **own) for name, own in OPTIONS.items()}
-        | {"mixed": partial(bn.stepped_wedge_lmm, individual="id")},
+        | {"mixed": mixed},
         300,
     ),
     "wedges gee precision": (

@@ -16,7 +16,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import bayesnuis as bn
-from bayesnuis.plans import read_plan
+from bayesnuis.plans import read_plans
 from bayesnuis.tables.dates import month_keys, read_dates
 from bayesnuis.tables.periods import order_periods
 from tests.analyses import EXAMPLES
@@ -143,13 +143,13 @@ def test_a_plan_is_read_and_any_change_to_it_runs_or_is_refused(folder, name, dr
         path.write_text(before + "\n".join(f"{key} = {as_toml(own)}" for key, own in plan.items()))
         return path
 
-    steps = read_plan(write(plan))
+    steps = read_plans(write(plan))
     assert steps.arguments.items() >= example.quick.items()
     with suppress(bn.DataError):
-        read_plan(write(plan, noise))
+        read_plans(write(plan, noise))
     keys = [key for key in inspect.signature(steps.analysis.function).parameters if key not in ("n_jobs", "repeats")]
     with ignoring(), suppress(bn.DataError, bn.FitError):
-        steps = read_plan(write(plan | {draw.draw(st.sampled_from([*plan, *keys])): value}))
+        steps = read_plans(write(plan | {draw.draw(st.sampled_from([*plan, *keys])): value}))
         assert steps.analysis.function(**steps.arguments).summary()
 
 

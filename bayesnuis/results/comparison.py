@@ -1,20 +1,26 @@
 """``bn.compare``: several analyses of one trial, in a table and a forest plot."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from bayesnuis.errors import DataError, listing, plain, show, suggestion
+from bayesnuis.notes import quietly
 from bayesnuis.results.numbers import NUMBER_COLUMNS, read_level
+from bayesnuis.results.report import Advice, Report, Section
 from bayesnuis.results.result import Result
+from bayesnuis.results.sections import write_report
 from bayesnuis.results.summary import Summary, format_estimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ROWS = 120
+_MOST_ROWS, _ALIKE = 120, 10
+_NOT_ADJUSTED = "The intervals and p-values take no account of there being several."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,6 +32,7 @@ class Comparison:
     _ratios: set[str]  # among the measures
     _level: float
     _notes: tuple[str, ...]
+    _fits: Mapping[Hashable, Result]
 
     def tidy(self) -> pd.DataFrame:
         """The ``analysis``, the ``measure``, and those rows of its own ``tidy()``."""
@@ -46,6 +53,25 @@ class Comparison:
             draw_forest(axes, rows, label, measure in self._ratios)
         return figure
 
+    def effect_table(self, tidy: bool = False) -> pd.DataFrame:
+        """Each result's ``effect_table``, one under another, after its ``name``."""
+        tables = {name: fit.effect_table(self._level, tidy) for name, fit in self._fits.items()}
+        return _stacked(tables, "name" if tidy else "Name", tidy)
+
+    def report(self, path: str | PathLike) -> Path:
+        """Write one report: a table of all the results, and then each analysis. It may end in ".docx" or ".xlsx"."""
+        return write_report(self._report(), path, *(fit._source_file() for fit in self._fits.values()))
+
+    def _report(self, advice: Mapping[Hashable, Advice | None] | None = None) -> Report:
+        reports = {name: fit._report(advice=(advice or {}).get(name)) for name, fit in self._fits.items()}
+        parts = [replace(own, title=f"{plain(name)}. {own.title}") for name, own in reports.items()]
+        notes = [f"{plain(name)}: {note}" for name, own in reports.items() for note in own.sections[0].notes]
+        with quietly():
+            results = Section("Results", _NOT_ADJUSTED, self.effect_table())
+            numbers = self.effect_table(tidy=True)
+        sections = [results, Section("Warnings and notes", "" if notes else "None.", notes=notes)]
+        return Report("Analyses of one trial", (), sections, numbers=numbers, parts=parts)
+
     def __repr__(self) -> str:
         return self._summary().text()
 
@@ -54,9 +80,12 @@ class Comparison:
 
     def _summary(self) -> Summary:
         measures, parts = self._table.assign(name=self._names).groupby("measure", sort=False), []
-        for measure, rows in measures:  # each has its own units, and so its own rounding
+        for measure, rows in measures:
             names = rows["name"] if len(measures) == 1 else f"{_words(str(measure))}: " + rows["name"]
-            parts.append(format_estimates(names.tolist(), rows, self._level, untested=""))
+            alike = rows["std_error"].max() < _ALIKE * rows["std_error"].min()
+            # Outcomes may have their own units, and so need their own rounding.
+            for own in [rows] if alike else [own for _, own in rows.groupby(rows["analysis"].map(plain), sort=False)]:
+                parts.append(format_estimates(names[own.index].tolist(), own, self._level, untested=""))
         facts = {"Measure": listing(map(_words, self._table["measure"].unique()), quote=False) + "."}
         reading = "Analyses of one trial share their errors, so intervals that overlap are no test of their difference."
         return Summary("Analyses compared", facts, pd.concat(parts), reading, self._notes)
@@ -101,7 +130,16 @@ def compare(
     first = ["analysis", "measure"]
     keys = dict.fromkeys(key for rows in tables for key in rows if key not in (*first, *NUMBER_COLUMNS))
     table = pd.concat(tables, ignore_index=True).reindex(columns=[*first, *keys, *NUMBER_COLUMNS])
-    return Comparison(table, names, ratios, level, tuple(notes))
+    return Comparison(table, names, ratios, level, tuple(notes), dict(fits))
+
+
+def _stacked(tables: Mapping[Hashable, pd.DataFrame], heading: str, numbers: bool) -> pd.DataFrame:
+    names = [name for name, table in tables.items() for _ in range(len(table))]
+    widest = max(tables.values(), key=lambda table: table.shape[1])
+    table = pd.concat([widest[:0], *tables.values()], ignore_index=True)
+    table = table if numbers else table.fillna("")
+    table.insert(0, heading, pd.Series(names, dtype=object))
+    return table
 
 
 def _chosen(name: Hashable, fit: Result, terms: object, level: float) -> pd.DataFrame:

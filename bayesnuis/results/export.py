@@ -22,17 +22,17 @@ def to_csv(table: pd.DataFrame) -> str:
     return table.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
 
 
-def to_json(result: Result, advice: Advice | None = None) -> str:
+def json_parts(result: Result, advice: Advice | None = None) -> dict[str, Any]:
     """`tidy` as a list of rows, with the notes."""
     parts: dict = {
-        "estimates": result.tidy(),
+        "estimates": _rows(result.tidy()),
         "correction": result.correction,
         "notes": result.notes,
         "seed": result.seed,
     }
     if advice is not None:
         parts["recommendation"] = {key: _finite(value) for key, value in vars(advice).items()}
-    return json_document(parts)
+    return parts
 
 
 def json_document(parts: Mapping[str, Any]) -> str:

@@ -1,29 +1,81 @@
 """One colour-blind-safe look for every plot, with no use of pyplot's global state."""
 
 import io
+import re
 import textwrap
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
+import matplotlib
 import numpy as np
 import pandas as pd
+from matplotlib import rc_context, rcParams
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, MaxNLocator
+
+from bayesnuis.notes import Notes
+from bayesnuis.results.fonts import fallbacks, is_beyond_europe
 
 # Okabe and Ito's palette.
 BLUE, ORANGE, GREY, PALE = "#0072B2", "#D55E00", "#555555", "#DDDDDD"
 COLOURS = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
 MARKERS = "os^Dv"
+_JOINED = re.compile("[\u0590-\u0dff]")  # Hebrew, Arabic and the scripts of South Asia
+_CONTROLS = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_NO_FONT = (
+    "No installed font has all the characters of this figure's labels, so some show as boxes. Install one that has, "
+    "such as Noto Sans for that script. The HTML report does not need it."
+)
+_NOT_JOINED = (
+    "This matplotlib cannot order and join the letters of some labels. Upgrade it to 3.11, or use the HTML report."
+)
 
 
 class NotebookFigure(Figure):
     """A figure that shows in Jupyter, once, whether or not pyplot has been imported."""
 
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        return buffer.getvalue()
+    def draw(self, renderer: Any) -> None:
+        """With installed fonts for any labels that need them."""
+        labels = _foreign_labels(self)
+        characters = frozenset(own for label in labels for own in label.get_text() if own.isprintable())
+        families, lacking = fallbacks(characters)
+        for label in labels:
+            label.set_fontfamily(list(dict.fromkeys([*label.get_fontfamily(), *families])))
+        by_browser = rcParams["svg.fonttype"] == "none"
+        if labels and not by_browser and (lacking or (_cannot_join_letters() and _JOINED.search("".join(characters)))):
+            Notes().warn(_NO_FONT if lacking else _NOT_JOINED)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "(Glyph .* missing|Matplotlib currently does not support)")
+            super().draw(renderer)
+
+    def _repr_png_(self) -> bytes | None:
+        return None if _foreign_labels(self) else for_a_browser(self)[1]
+
+    def _repr_svg_(self) -> str | None:
+        return for_a_browser(self)[1].decode() if _foreign_labels(self) else None
+
+
+def for_a_browser(figure: Figure, dpi: float | str = "figure") -> tuple[str, bytes]:
+    """A media type and an image. Labels in other scripts stay text, which a browser sets in its own fonts."""
+    buffer = io.BytesIO()
+    if not _foreign_labels(figure):
+        figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+        return "image/png", buffer.getvalue()
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}):
+        figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return "image/svg+xml", _CONTROLS.sub(b"", buffer.getvalue())
+
+
+def _foreign_labels(figure: Figure) -> list[Text]:
+    return [label for label in figure.findobj(Text) if is_beyond_europe(label.get_text())]
+
+
+def _cannot_join_letters() -> bool:
+    return matplotlib.__version_info__ < (3, 11)
 
 
 def new_figure(width: float = 7, height: float = 4.2) -> tuple[Figure, Axes]:

@@ -1,8 +1,8 @@
-"""Letting a result run its own analysis again, for sensitivity checks and to see what adjustment bought."""
+"""Letting a result run its own analysis again, for sensitivity checks and for the unadjusted estimates."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -11,10 +11,14 @@ from bayesnuis.errors import BayesnuisError
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.options import WORSE_THAN_MEANS
 from bayesnuis.results.nuisances import variance_ratio
+from bayesnuis.results.paper.call import Call
+from bayesnuis.results.paper.effects import Effects
+from bayesnuis.results.paper.priors import prior_table
 from bayesnuis.results.sensitivity import Refit
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.tables.cleaning import IDENTIFIERS
 from bayesnuis.tables.reading import as_frame
+from bayesnuis.tables.table import Table
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _COSTLY = 1.5  # a variance ratio; under it, a loss from adjusting cannot be told from chance
@@ -28,11 +32,20 @@ def refittable(function: Function) -> Function:
         frame, arguments = as_frame(data, _identifiers(arguments)), _copied(arguments)
         result = function(frame, **arguments)
         nuisances = result._nuisances
+        changes = result._without_covariates(arguments)
+        # Set in place: a copy of the result would raise its warnings again.
+        vars(result).update(
+            _call=Call.of(function, data, arguments, result.correction),
+            _priors=Deferred(lambda _: prior_table(nuisances.fitted), ("",)),
+        )
+        if changes is None and not nuisances.fitted:
+            return result
+        refit = Refit(analysis, frame[list(nuisances.table.frame.columns)].copy(), arguments)
+        if changes is not None:
+            vars(result).update(_unadjusted=Deferred(partial(_unadjusted, refit.changing(**changes), nuisances.table)))
         if nuisances.fitted:
-            refit = Refit(analysis, frame[list(nuisances.table.frame.columns)].copy(), arguments)
             errors = result.tidy()["std_error"].to_numpy()
             gain = nuisances.gain or Deferred(lambda _: _gain(errors, refit))
-            # Set in place: a copy of the result would raise its warnings again.
             vars(result).update(_refit=refit, _nuisances=replace(nuisances, gain=gain))
             # The cheap measure spares most analyses the unadjusted refit.
             adjusting = (own for name, own in nuisances.fitted.items() if name != "observation")
@@ -42,6 +55,13 @@ def refittable(function: Function) -> Function:
         return result
 
     return cast(Function, analysis)
+
+
+def _unadjusted(refit: Refit, table: Table, correction: str) -> Effects:
+    """On the rows that the adjusted analysis had, even where only a covariate was blank."""
+    assert table.supplied is not None
+    complete = replace(refit, data=refit.data[~table.supplied.dropped])
+    return complete.changing(small_sample=correction)()._effects()
 
 
 def _warn_of_loss(ratio: float) -> str:

@@ -1,35 +1,20 @@
-"""A result as one HTML page that needs no other file and runs no script."""
+"""A report as sections, and as one HTML page that needs no other file and runs no script."""
 
 import base64
-import io
-import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from importlib import resources
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import pandas as pd
 
 from bayesnuis.errors import plain
-from bayesnuis.results.sampler_check import verdict
-from bayesnuis.results.sensitivity import Sensitivity
-from bayesnuis.results.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_METHODS = {
-    "Model": "The working model: ",
-    "Adjustment": "Covariate adjustment: ",
-    "Correlation": "Working correlation: ",
-    "Outcome": "The outcome was predicted ",
-    "Survival": "Survival was predicted ",
-    "Censoring": "Censoring was predicted ",
-    "Propensity": "The propensity: ",
-    "Estimator": "The estimator: ",
-    "Inference": "Standard errors: ",
-}
-_NAMES = ("Gaussian", "Mancl")
+_PAGE = 140  # characters across a printed table
+_LONG = 34  # a column with longer text may wrap
 
 
 class Advice(Protocol):
@@ -42,77 +27,64 @@ class Advice(Protocol):
     def notes(self) -> tuple[str, ...]: ...
 
 
-@dataclass(frozen=True, kw_only=True)
-class Report:
-    """``figures`` and ``tables`` are keyed by their captions, and ``source`` cites the method."""
+@dataclass(frozen=True)
+class Section:
+    """Whatever it has is shown in this order: facts, notes, table, text, code, and figures by their captions."""
 
-    summary: Summary
-    estimates: pd.DataFrame
-    figures: Mapping[str, "Figure"]
-    tables: Mapping[str, pd.DataFrame]
-    diagnostics: pd.DataFrame
-    checks: "Figure | None"
-    sensitivity: Sensitivity | None
-    sampler_check: pd.DataFrame | None
-    advice: Advice | None
-    source: str
-    seed: int
-    versions: Mapping[str, str]
+    heading: str
+    text: str = ""
+    table: pd.DataFrame | None = None
+    figures: Mapping[str, "Figure"] = field(default_factory=dict)
+    facts: Mapping[str, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    code: str = ""
+
+
+@dataclass(frozen=True)
+class Report:
+    """``numbers`` are the estimates unrounded, and ``parts`` the reports of several analyses, which follow it."""
+
+    title: str
+    leads: Sequence[str]
+    sections: Sequence[Section]
+    footer: str = ""
+    numbers: pd.DataFrame | None = None
+    parts: Sequence["Report"] = ()
 
     def html(self) -> str:
         import jinja2
 
-        context: dict[str, Any] = {
-            "summary": self.summary,
-            "estimates": _cells(self.estimates),
-            "advice": self.advice,
-            "figures": {caption: _image(figure) for caption, figure in self.figures.items()},
-            "tables": {heading: _cells(table) for heading, table in self.tables.items()},
-            "methods": self._methods(),
-            "source": self.source,
-            "seed": self.seed,
-            "versions": self.versions,
-        }
-        if self.checks is not None:
-            context["diagnostics"] = _cells(self._shown_diagnostics())
-            context["gain"] = self.diagnostics["variance_ratio"].iloc[0]
-            context["checks"] = _image(self.checks)
-        if self.sensitivity is not None:
-            context["sensitivity"] = self.sensitivity
-            context["shifts"] = _image(self.sensitivity.plot())
-        if self.sampler_check is not None:
-            context["sampler_verdict"] = verdict(self.sampler_check)
-            context["sampler_check"] = _cells(self.sampler_check.drop(columns="trouble"))
         template = resources.files("bayesnuis.results").joinpath("report.html").read_text(encoding="utf-8")
-        return jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template).render(context)
-
-    def _shown_diagnostics(self) -> pd.DataFrame:
-        hidden = ["variance_ratio"]
-        if self.diagnostics["ok"].all():
-            hidden.append("trouble")
-        if self.diagnostics["repeat"].max() == 0:
-            hidden.append("repeat")
-        return self.diagnostics.drop(columns=hidden)
-
-    def _methods(self) -> str:
-        """A paragraph to adapt for a paper."""
-        authors = self.source.rpartition(", ")[0]
-        sentences = [f"We followed the method of {authors}, using bayesnuis {self.versions['bayesnuis']}."]
-        for key, lead in _METHODS.items():
-            if text := self.summary.facts.get(key):
-                sentences.append(lead + (text if text.startswith(_NAMES) else text[0].lower() + text[1:]))
-        if len(self.diagnostics):
-            sentences.append(
-                "The nuisance models supplied only predictions to the estimating equations; all intervals are "
-                "frequentist."
-            )
-        return " ".join(sentences)
+        environment = jinja2.Environment(autoescape=True, trim_blocks=True)
+        environment.filters |= {"blocks": lambda table: in_columns(as_text(table)), "image": _image, "words": _words}
+        return environment.from_string(template).render(report=self, long=_LONG)
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    """The header and the rows as text, without the columns that are empty."""
+def as_text(table: pd.DataFrame) -> list[list[str]]:
+    """The header and the rows, without the columns that are empty."""
     table = table.dropna(axis="columns", how="all")
-    return [list(table.columns), *([_text(value) for value in row] for row in table.itertuples(index=False))]
+    rows = ([_text(value) for value in row] for row in table.itertuples(index=False))
+    return [[str(name) for name in table.columns], *rows]
+
+
+def in_columns(rows: list[list[str]]) -> Iterator[list[list[str]]]:
+    """A table too wide for a page as several, each with the columns that name the rows."""
+    keys = 2 if rows[0][:2] in (["Within", "Outcome"], ["Name", "Effect"]) else 1
+    longest_words = [max(map(len, heading.split() or [""])) for heading in rows[0]]
+    widths = [
+        2 + min(max(word, *map(len, cells[1:]), 0), _LONG) for word, *cells in zip(longest_words, *rows, strict=True)
+    ]
+    blocks: list[list[int]] = [[]]
+    for column in range(keys, len(widths)):
+        if blocks[-1] and sum(widths[own] for own in (*range(keys), *blocks[-1], column)) > _PAGE:
+            blocks.append([])
+        blocks[-1].append(column)
+    return ([[row[own] for own in (*range(keys), *block)] for row in rows] for block in blocks)
+
+
+def _words(rows: list[list[str]]) -> list[bool]:
+    """Whether each column holds words, which are set to the left."""
+    return [any(cell[:1].isalpha() and cell != "n/a" for cell in cells[1:]) for cells in zip(*rows, strict=True)]
 
 
 def _text(value: object) -> str:
@@ -125,9 +97,11 @@ def _text(value: object) -> str:
     return plain(value)
 
 
-def _image(figure: "Figure") -> dict[str, Any]:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
-    return {"data": base64.b64encode(buffer.getvalue()).decode(), "width": round(90 * figure.get_figwidth())}
+def _image(figure: "Figure") -> dict[str, object]:
+    from bayesnuis.results.figures import for_a_browser
+
+    kind, data = for_a_browser(figure, dpi=140)
+    return {
+        "source": f"data:{kind};base64,{base64.b64encode(data).decode()}",
+        "width": round(90 * figure.get_figwidth()),
+    }

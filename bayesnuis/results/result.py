@@ -1,6 +1,6 @@
 """What every analysis's result can do."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -13,11 +13,14 @@ import pandas as pd
 from bayesnuis.errors import DataError, plain, show
 from bayesnuis.notes import Notes, quietly
 from bayesnuis.nuisance.sampling.predictive import add_groups
-from bayesnuis.results import sampler_check as checking
+from bayesnuis.results import sampler_check as checking, sections
 from bayesnuis.results.nuisances import Nuisances, SavedNuisances
 from bayesnuis.results.numbers import number_columns, read_level, with_term
+from bayesnuis.results.paper import prose
+from bayesnuis.results.paper.effects import Effects
+from bayesnuis.results.paper.tabulated import Tabulated
 from bayesnuis.results.privacy import Redaction
-from bayesnuis.results.report import Advice, Report
+from bayesnuis.results.report import Advice, Report, Section
 from bayesnuis.results.sensitivity import SCALES, Refit, Sensitivity, over_priors, over_splits
 from bayesnuis.results.summary import Summary
 from bayesnuis.results.tipping import Losses
@@ -34,7 +37,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result(ABC):
+class Result(Tabulated):
     """A finished analysis. It prints as a summary, in a terminal and in a notebook."""
 
     _variance: Variance
@@ -186,7 +189,7 @@ class Result(ABC):
     def report(
         self, path: str | PathLike, *, sensitivity: Sensitivity | None = None, sampler_check: Any = None
     ) -> Path:
-        """Write one self-contained HTML page.
+        """Write the report: as one self-contained HTML page or, if the path ends so, as ".docx" or ".xlsx".
 
         It includes the results of `prior_sensitivity` and `check_sampler` if they are given. ``sampler_check=True``
         runs that check on the first fold.
@@ -196,10 +199,13 @@ class Result(ABC):
         if sampler_check is not None and list(getattr(sampler_check, "columns", ())) != checking.COLUMNS:
             raise DataError("sampler_check must be True, or the table that check_sampler() returns.")
 
-        def write(aside: Path) -> None:
-            aside.write_text(self._page(sensitivity, sampler_check=sampler_check), encoding="utf-8")
+        report = self._report(sensitivity, sampler_check=sampler_check)
+        return sections.write_report(report, path, self._source_file())
 
-        return write_whole(path, write, self._source_file())
+    def methods_paragraph(self) -> str:
+        """The statistical methods, in words that can go into a manuscript as they stand."""
+        facts, version = self._whole_summary(0.95).facts, (self._versions or versions())["bayesnuis"]
+        return prose.paragraph(self._aim(facts), facts, self.notes, self._SOURCE, version, len(self.diagnostics()) > 0)
 
     def save(self, path: str | PathLike, *, rows: bool = False, posteriors: bool = True) -> Path:
         """Write one file that `bayesnuis.load` restores. It holds no pickle.
@@ -262,12 +268,14 @@ class Result(ABC):
     def _to_save(self, rows: bool, posteriors: bool) -> Self:
         nuisances = self._nuisances.saved(rows, posteriors)
         kept = self if rows else self._impersonal()
+        if self._unadjusted is not None and self._unadjusted.function is not None:
+            kept = replace(kept, _unadjusted=replace(self._unadjusted, keys=(self.correction,)))
         return replace(kept, _nuisances=nuisances, _refit=None, _losses=None, _versions=self._versions or versions())
 
     def _impersonal(self) -> Self:
         """Without any single person's values in its own fields, to be sent to someone else."""
         redact = Redaction.of(self._nuisances.analysed).text
-        changes: dict[str, Any] = {"_notes": tuple(map(redact, self._notes))}
+        changes: dict[str, Any] = {"_notes": tuple(map(redact, self._notes)), "_described": self._impersonal_tables()}
         if facts := getattr(self, "_facts", None):
             changes["_facts"] = {heading: redact(text) for heading, text in facts.items()}
         return replace(self, **changes)
@@ -280,32 +288,58 @@ class Result(ABC):
         """A loaded result, with anything that its record leaves to be worked out again."""
         return self
 
-    def _page(
+    def _report(
         self,
         sensitivity: Sensitivity | None = None,
         advice: Advice | None = None,
         sampler_check: pd.DataFrame | None = None,
-    ) -> str:
+    ) -> Report:
         if sensitivity is not None and not isinstance(sensitivity, Sensitivity):
             raise DataError(f"sensitivity is a {type(sensitivity).__name__}. Pass the result of prior_sensitivity().")
         with quietly():
             shown = self._impersonal()
             summary, diagnostics = shown._whole_summary(0.95), self.diagnostics()
-            report = Report(
-                summary=summary,
-                estimates=summary.table if summary.whole_table is None else summary.whole_table,
-                figures=shown._figures(),
-                tables=self._tables(),
-                diagnostics=diagnostics,
-                checks=self.plot_diagnostics() if len(diagnostics) else None,
-                sensitivity=sensitivity,
-                sampler_check=sampler_check,
-                advice=advice,
-                source=self._SOURCE,
-                seed=self.seed,
-                versions=self._versions or versions(),
-            )
-            return report.html()
+            notes = (*summary.notes, *(advice.notes if advice else ()))
+            estimates = summary.table if summary.whole_table is None else summary.whole_table
+            parts = [
+                Section("Warnings and notes", "" if notes else "None.", notes=notes),
+                Section("Estimand and design", facts=summary.facts),
+                *shown._participants(),
+                *self._effect_sections(),
+                Section("Estimates", table=estimates, figures=shown._figures()),
+                *(Section(heading, table=table) for heading, table in self._tables().items()),
+                *([sections.diagnostics(diagnostics, self.plot_diagnostics())] if len(diagnostics) else []),
+                *sections.checks(sampler_check, sensitivity),
+                Section("Methods", shown.methods_paragraph()),
+                *shown._provenance(),
+            ]
+        used = ", ".join(f"{name} {version}" for name, version in (self._versions or versions()).items())
+        leads = [text for text in (summary.reading, advice.sentence if advice else "") if text]
+        return Report(summary.title, leads, parts, f"Reference: {self._SOURCE} Seed {self.seed}. {used}.", self.tidy())
+
+    def _aim(self, facts: Mapping[str, str]) -> str:
+        """The estimand, as a Methods paragraph opens."""
+        return f"We estimated {prose.lowered(facts['Estimand'])}" if "Estimand" in facts else ""
+
+    def _effects(self) -> Effects:
+        inference = self._rows()[1]
+        return Effects(self._term_names(), inference, np.zeros(len(inference.estimate), dtype=bool))
+
+    def _without_covariates(self, arguments: Mapping[str, Any]) -> Mapping[str, Any] | None:
+        """The changes to its arguments that give the unadjusted analysis; None if it is that already."""
+        assert isinstance(self._nuisances, Nuisances)
+        fitted, given = self._nuisances.fitted, arguments.get("nuisance")
+        name = given.get("model") if isinstance(given, Mapping) else given
+        if not fitted and (not self._has_covariates() or name == "none"):
+            return None
+        observation = {"observation": "none"} if "observation" in fitted else {}
+        return (
+            {"nuisance": "none"} | observation | {role: None for role in ("survival", "censoring") if role in arguments}
+        )
+
+    def _has_covariates(self) -> bool:
+        table = self._nuisances.analysed
+        return table is not None and "covariates" in table.roles.values()
 
     def _term_names(self) -> list[str]:
         """The rows of `vcov` in words."""

@@ -11,17 +11,15 @@ from pathlib import Path
 from bayesnuis.errors import DataError, show
 
 
-def write_whole(
-    path: str | os.PathLike, write: Callable[[Path], object], source: str = "", replace: bool = True
-) -> Path:
+def write_whole(path: str | os.PathLike, write: Callable[[Path], object], *sources: str, replace: bool = True) -> Path:
     """Write beside the place and then move in, so that an interruption leaves whatever was there.
 
-    ``source`` is the file that was analysed. Without ``replace``, an existing file is refused.
+    ``sources`` are the files that were analysed. Without ``replace``, an existing file is refused.
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path is a {type(path).__name__}. Give the name of a file.")
     target = Path(path).expanduser()
-    if source and is_same_file(target, Path(source)):
+    if any(source and is_same_file(target, Path(source)) for source in sources):
         raise DataError(f"path={show(str(target))} is the data that were analysed. Choose another.")
     try:
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".bayesnuis-") as folder:

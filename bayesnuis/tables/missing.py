@@ -1,6 +1,6 @@
 """Blank values: which rows ``missing`` keeps, why it cannot keep the others, and how many each arm has."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from bayesnuis.tables.spelling import labels_of, trimmed
 
 CHOICES = ("error", "drop", "model")
 _RESPONSES = ("outcome", "contrast", "time", "event")
+_PLACING = ("cluster", "center", "individual", "period", "treatment", "arm", "start", "saturation", "trials")
 _MOST_ARMS = 32
 
 
@@ -27,6 +28,32 @@ class Modelled:
         if role in (*_RESPONSES, "covariates") or not self.roles:
             return self.why_not
         return "It keeps blank outcomes and covariates only, and each row's place in the trial must be known."
+
+
+@dataclass(frozen=True)
+class Supplied:
+    """Every row that was supplied: the ``columns`` that place it in the trial, with their roles, and what it lacks."""
+
+    columns: Sequence[tuple[str, pd.Series]]
+    dropped: np.ndarray
+    no_outcome: np.ndarray
+
+    def has(self, *roles: str) -> bool:
+        return any(role in roles for role, _ in self.columns)
+
+    def codes(self, *roles: str) -> np.ndarray:
+        """For the combination of these roles' values, or -1 where one is blank."""
+        result, blank = np.zeros(len(self.dropped), dtype=np.intp), np.zeros(len(self.dropped), dtype=bool)
+        for role, column in (own for own in self.columns if own[0] in roles):
+            codes, values = pd.factorize(column, use_na_sentinel=False)
+            result = pd.factorize(result * len(values) + codes)[0]
+            blank |= is_blank(column) & (role != "start")  # a blank start means never
+        return np.where(blank, -1, result)
+
+    def people(self) -> np.ndarray:
+        """Those that each row stands for."""
+        trials = [pd.to_numeric(column, errors="coerce") for role, column in self.columns if role == "trials"]
+        return trials[0].fillna(0).to_numpy(dtype=float) if trials else np.ones(len(self.dropped))
 
 
 @dataclass(frozen=True)
@@ -64,6 +91,11 @@ class Gaps:
                 'out, or missing="model" to keep them. Dropping is biased if the loss is related to the outcome.'
             )
         return np.ones(rows, dtype=bool)
+
+    def supplied(self, staying: np.ndarray) -> Supplied:
+        placing = [(role, self.columns[name].copy()) for name, role in self.roles.items() if role in _PLACING]
+        outcomes = [self.blank[name] for name, role in self.roles.items() if role in _RESPONSES]
+        return Supplied(placing, ~staying, np.logical_or.reduce([np.zeros_like(staying), *outcomes]))
 
     def describe(self, dropped: bool) -> str:
         """For the summary: the blanks in each arm, among all the rows supplied."""

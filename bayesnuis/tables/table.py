@@ -12,7 +12,7 @@ from bayesnuis.notes import Notes
 from bayesnuis.tables.cleaning import IDENTIFIERS, TIMES, cleaned
 from bayesnuis.tables.dates import month_keys
 from bayesnuis.tables.files.options import Findings
-from bayesnuis.tables.missing import CHOICES, Gaps, Modelled, is_blank
+from bayesnuis.tables.missing import CHOICES, Gaps, Modelled, Supplied, is_blank
 from bayesnuis.tables.reading import as_frame
 from bayesnuis.tables.spelling import as_booleans, twins
 from bayesnuis.tables.totals import check_totals
@@ -35,6 +35,8 @@ class Table:
         What reading its file found out.
     missing : str
         What the input lacked in each arm, in words.
+    supplied : Supplied
+        Where every row of the input belongs, and what it lacks.
     """
 
     frame: pd.DataFrame
@@ -44,6 +46,7 @@ class Table:
     epsilons: Mapping[object, float]
     findings: Findings
     missing: str = ""
+    supplied: Supplied | None = None
 
     def take(self, rows: np.ndarray) -> "Table":
         return replace(self, frame=take_rows(self.frame, rows), positions=self.positions[rows])
@@ -138,7 +141,8 @@ def select(
     staying = gaps.settle(missing, modelled, needed, notes)
     positions, epsilons = np.flatnonzero(staying), {name: own.epsilon for name, own in clean.items()}
     analysed = take_rows(pd.DataFrame(columns, copy=False), positions)
-    return Table(analysed, frame.index, positions, used, epsilons, findings, gaps.describe(not staying.all()))
+    lacking = gaps.describe(not staying.all())
+    return Table(analysed, frame.index, positions, used, epsilons, findings, lacking, gaps.supplied(staying))
 
 
 def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:

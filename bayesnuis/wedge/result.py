@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -12,17 +13,18 @@ import pandas as pd
 from bayesnuis.errors import DataError, choose, counted, show
 from bayesnuis.notes import Notes
 from bayesnuis.results.numbers import read_level, with_term
+from bayesnuis.results.paper.effects import Effects, ratios_of
+from bayesnuis.results.paper.icc import icc_sentence
+from bayesnuis.results.paper.prose import lowered
 from bayesnuis.results.randomised import RandomisedResult
 from bayesnuis.results.summary import Summary, format_estimates, p_clause
 from bayesnuis.results.variance import Variance
 from bayesnuis.results.weights import weight_matrix
 from bayesnuis.storage.deferred import Deferred
-from bayesnuis.wedge.icc import icc_sentence, icc_table
 from bayesnuis.wedge.means import Means
 from bayesnuis.wedge.rollout import Wedge
 from bayesnuis.wedge.structure import structure_sentence
 from estimators.core.inference import Inference, joint_test, precision_weighted
-from estimators.wedge.components import Components
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,8 +58,7 @@ class WedgeResult(RandomisedResult):
     _method: Mapping[str, str]
     correlation: tuple[str, ...]
     scale: str = "difference"
-    _icc: Deferred[Components] | None = None  # a file of format 1 has neither
-    _by_duration: Deferred[pd.DataFrame] | None = None
+    _by_duration: Deferred[pd.DataFrame] | None = None  # a file of format 1 has none of these
     _means: Deferred[Means] | None = None
     _balance: Deferred[pd.DataFrame] | None = None
     _HEADLINE = ("average",)
@@ -73,16 +74,6 @@ class WedgeResult(RandomisedResult):
             return self.icc_interval()["estimate"].rename("icc")
         except DataError:
             return pd.Series(np.nan, ["within_period", "between_period"], name="icc")
-
-    def icc_interval(self, level: float = 0.95) -> pd.DataFrame:
-        """The correlation of two people in a cluster, in one period and in adjacent ones, before covariates.
-
-        With ``individual``, a third row is that of one person's outcomes. The estimates are posterior medians, with
-        credible intervals, from a Gaussian model of the outcome on its own scale given period, stratum and treatment.
-        """
-        if self._icc is None:
-            raise DataError("This result was saved before it had an ICC with an interval. Run the analysis again.")
-        return icc_table(self._icc(), read_level(level))
 
     def means(self, level: float = 0.95, *, compare: Callable[[float, float], float] | None = None) -> pd.DataFrame:
         """The standardised mean outcome, ``untreated`` and ``treated``, in each period that has an effect.
@@ -211,6 +202,27 @@ class WedgeResult(RandomisedResult):
     def _to_save(self, rows: bool, posteriors: bool) -> Self:
         """A mean over few people can show their covariates, so the balance goes with the rows."""
         return replace(super()._to_save(rows, posteriors), _balance=self._balance if rows else None)
+
+    def _effects(self) -> Effects:
+        """For events, the overall means also give whichever of the difference and the ratio the effects are not."""
+        wedge, inference, word = self._wedge, self._rows()[1], self.scale.replace("_", " ").capitalize()
+        several, ratios = len(wedge.names) > 1, np.full(len(wedge.names) + 1, self.scale != "difference")
+        names = [*(f"{word}, {name}" for name in wedge.names), f"{word}, average" if several else word]
+        effects = Effects(names, inference.exponentiated(ratios), ratios).take([several] * len(wedge.names) + [True])
+        with suppress(DataError):
+            if self._means is not None and (means := self._means(self.correction)).link != "identity":
+                untreated, treated = np.array([[len(means.keys) - 1], [2 * len(means.keys) - 1]])
+                if self.scale != "difference":
+                    difference = means.inference.differences(treated, untreated)
+                    effects = effects.plus(Effects(["Difference of the overall means"], difference, np.zeros(1, bool)))
+                if self.scale != "ratio":
+                    effects = effects.plus(
+                        ratios_of(["Ratio of the overall means"], means.inference, treated, untreated)
+                    )
+        return effects
+
+    def _aim(self, facts: Mapping[str, str]) -> str:
+        return "We estimated the " + lowered(facts["Estimand"]).removeprefix("the ")
 
     def _measure(self, term: str) -> tuple[str, bool]:
         return self.scale, self.scale != "difference"

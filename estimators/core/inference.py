@@ -102,6 +102,14 @@ def mean_of_independent(parts: Sequence[Inference]) -> Inference:
     return Inference(estimate, influence, np.sum([part.df for part in parts], axis=0))
 
 
+def alongside(parts: Sequence[Inference]) -> Inference:
+    """Estimates that are only listed together. Each keeps its own error, and their covariances mean nothing."""
+    errors = np.concatenate([part.std_error for part in parts])
+    return Inference(
+        np.concatenate([part.estimate for part in parts]), errors[None], np.concatenate([p.df for p in parts])
+    )
+
+
 def side_by_side(parts: Sequence[tuple[Inference, np.ndarray, np.ndarray]], units: int, terms: int) -> Inference:
     """Estimates from overlapping sets of clusters, each with the rows of its units and the columns of its terms.
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from bayesnuis.errors import choose
 from bayesnuis.methods.cluster_trial import checks, facts
-from bayesnuis.methods.cluster_trial.randomised import randomised, variance_components
+from bayesnuis.methods.cluster_trial.participants import sample
+from bayesnuis.methods.cluster_trial.randomised import randomised
 from bayesnuis.methods.cluster_trial.result import ClusterTrialResult
 from bayesnuis.methods.cluster_trial.solving import Models, solve_means, solve_risks
 from bayesnuis.methods.cluster_trial.table import Columns, encode_trial
@@ -15,6 +16,7 @@ from bayesnuis.nuisance.choice import NAMES, read_nuisance
 from bayesnuis.nuisance.learners.lifelines_curves import PRESETS
 from bayesnuis.nuisance.options import Options
 from bayesnuis.results.nuisances import Nuisances
+from bayesnuis.results.paper.tabulated import deferred_components, deferred_tables
 from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.survival.events import Response
@@ -174,6 +176,7 @@ def cluster_trial(
         _facts=facts.design_facts(trial) | solved.facts,
         _in_time=solved.in_time,
         _randomised=Deferred(partial(randomised, trial, choice.name != "none"), ("",)),
-        _icc=Deferred(partial(variance_components, trial), ("",)),
+        _described=deferred_tables(partial(sample, trial)),
+        _icc=deferred_components(partial(sample, trial, baseline=False), trial.longitudinal),
         seed=options.seed,
     )

@@ -1,17 +1,12 @@
-"""What a cluster trial's result keeps for a randomisation test, and for planning a later trial."""
+"""What a cluster trial's result keeps for a randomisation test."""
 
 import numpy as np
 
-from bayesnuis.errors import DataError
 from bayesnuis.methods.cluster_trial.table import Trial
 from bayesnuis.results.blind import LOST, Rows
 from bayesnuis.results.randomisation import Randomised
 from bayesnuis.work import one_thread
 from estimators.survival.incidence import Incidence
-from estimators.wedge.components import Components, fit_components
-from estimators.wedge.design import Design
-
-_DRAWS = 256
 
 
 def randomised(trial: Trial, adjusted: bool, _: str) -> Randomised:
@@ -36,22 +31,3 @@ def randomised(trial: Trial, adjusted: bool, _: str) -> Randomised:
         linear=trial.kind == "continuous", personal=bool((np.bincount(rows.cell, trial.people[trial.seen]) == 1).any()),
         caveats=() if trial.seen.all() else (LOST,),
     )  # fmt: skip
-
-
-def variance_components(trial: Trial, _: str) -> Components:
-    """Of the outcomes observed, given period and arm. Differences between strata count as between clusters."""
-    if trial.events is not None or trial.kind == "exposure":
-        raise DataError("A time to an event, or a rate over an exposure, has no ICC on the scale of people.")
-    trial = trial.take(np.flatnonzero(trial.seen))
-    clusters, counted = len(trial.cluster), trial.kind == "trials"
-    design = Design(
-        cluster=trial.cluster.codes, period=trial.period.codes, steps=np.arange(len(trial.period)),
-        person=None if trial.person is None else trial.person.codes, starts=np.array([np.inf]),
-        stratum=np.zeros(1, dtype=np.intp), sequence=np.zeros(clusters, dtype=np.intp), counts=np.array([clusters]),
-        probabilities=None, effect="constant", weights=trial.size if counted else None, counted=counted,
-    )  # fmt: skip
-    if design.people.max() == 1:
-        raise DataError("With one row to a cluster there is no ICC. If the rows are totals over people, give trials.")
-    outcome, arms = trial.total / trial.size, np.eye(len(trial.arms))[trial.arms.rows.codes, 1:]
-    with one_thread():
-        return fit_components(design, outcome, arms, design.scatter(outcome), _DRAWS)

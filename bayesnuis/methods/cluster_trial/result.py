@@ -14,15 +14,14 @@ from bayesnuis.methods.cluster_trial.joint_tests import joint_tests
 from bayesnuis.methods.cluster_trial.losses import TrialLosses
 from bayesnuis.methods.cluster_trial.timeline import TimeToEvent
 from bayesnuis.results.numbers import number_columns, read_level
+from bayesnuis.results.paper.effects import Effects
 from bayesnuis.results.randomised import RandomisedResult
 from bayesnuis.results.summary import Summary, format_estimates, p_clause
 from bayesnuis.results.tipping import TippingPoint, tipping_point
-from bayesnuis.storage.deferred import Deferred
 from bayesnuis.survival.events import read_times
 from bayesnuis.tables.columns import locate_label
 from estimators.core.bands import pointwise_level
 from estimators.core.inference import Inference
-from estimators.wedge.components import Components
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +41,6 @@ class ClusterTrialResult(RandomisedResult):
     _kind: str
     _facts: Mapping[str, str]
     _in_time: TimeToEvent | None = None
-    _icc: Deferred[Components] | None = None
     _HEADLINE = ("difference",)
     _SOURCE = "Li, Tong, Fang, Cheng, Kahan and Wang (2025), Model-robust standardization in cluster-randomized trials."
 
@@ -213,12 +211,20 @@ class ClusterTrialResult(RandomisedResult):
         groups = [f"{self._names['subgroup']} = {plain(label)}" for label in self._keys["subgroup"]]
         return [f"{group}: {name}" for group, name in zip(groups, names, strict=True)]
 
+    def _labels(self) -> pd.Series:
+        keys = self._keys.reset_index(drop=True)
+        words = keys["term"].str.replace("_", " ").str.capitalize()
+        words = words if self._in_time is None else words.replace("Mean", "Risk")
+        return words + ", " + pd.Series(self._row_names()) + " (" + keys["weighting"] + ")"
+
+    def _effects(self) -> Effects:
+        ratios = self._keys["term"].isin(RATIOS).to_numpy()
+        wanted = (self._keys["term"] != "mean").to_numpy() & ~(ratios & (self._kind == "continuous"))
+        return Effects(self._labels().tolist(), self._variance.inference, ratios).take(wanted)
+
     def _summary(self, level: float) -> Summary:
         tidy, names = self.tidy(level), self._names
-        words = tidy["term"].str.replace("_", " ").str.capitalize()
-        words = words if self._in_time is None else words.replace("Mean", "Risk")
-        labels = words + ", " + pd.Series(self._row_names()) + " (" + tidy["weighting"] + ")"
-        ratios = tidy["term"].isin(RATIOS)
+        labels, ratios = self._labels(), tidy["term"].isin(RATIOS)
         whole = pd.concat(  # ratios have no units, and so their own rounding
             format_estimates(labels[own], tidy[own], level, untested="").set_axis(tidy.index[own])
             for own in (~ratios, ratios)

@@ -58,6 +58,8 @@ class Trial:
         it is whether the event was seen by the last time.
     baseline : dict of ndarray
         Outcomes from the ``baseline_periods``, which came before any comparison.
+    everything : Trial
+        With the rows of those periods, if there are any.
     """
 
     table: Table
@@ -77,6 +79,7 @@ class Trial:
     baseline: dict[str, np.ndarray]
     baseline_periods: tuple = ()
     other_periods: tuple = ()
+    everything: "Trial | None" = None
 
     @property
     def longitudinal(self) -> bool:
@@ -273,6 +276,7 @@ def _compared(trial: Trial, notes: Notes) -> Trial:
     trial = replace(
         trial,
         baseline=_baseline(trial, first, notes) if first else {},
+        everything=trial if first else None,
         baseline_periods=tuple(labels[:first]),
         other_periods=tuple(labels[first:][~used[first:]]),
     )

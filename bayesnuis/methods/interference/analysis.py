@@ -1,12 +1,13 @@
 """``bn.interference``: risks and effects of treatment policies, when people affect their neighbours."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from bayesnuis.errors import choose
 from bayesnuis.methods.interference import checks, two_stage
 from bayesnuis.methods.interference.estimates import PolicyEstimates, policy_rows
-from bayesnuis.methods.interference.facts import design_facts, method_facts
+from bayesnuis.methods.interference.facts import design_facts, method_facts, sample
 from bayesnuis.methods.interference.models import MODELS, bind_learners, cross_fit_all, known_propensity
 from bayesnuis.methods.interference.policies import read_policies
 from bayesnuis.methods.interference.result import InterferenceResult
@@ -16,6 +17,7 @@ from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import read_nuisance
 from bayesnuis.nuisance.options import Options
 from bayesnuis.results.nuisances import Nuisances
+from bayesnuis.results.paper.tabulated import deferred_components, deferred_tables
 from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.survival.events import Response
@@ -174,6 +176,8 @@ def interference(
         _estimates=estimates,
         _weights=weights,
         _clusters=cohort.kinds,
+        _described=deferred_tables(partial(sample, cohort)),
+        _icc=deferred_components(partial(sample, cohort)),
         _names=(cohort.treatment_name, cohort.outcome_name, str(event)),
         _facts=design_facts(cohort, families) | method_facts(cohort, fitted, options, bool(bounded)),
         seed=options.seed,

@@ -1,4 +1,4 @@
-"""The estimand, the design and the models in words, for the summary."""
+"""The estimand, the design and the models in words, and the sample."""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,6 +9,9 @@ from bayesnuis.methods.interference.policies import Family
 from bayesnuis.methods.interference.table import Cohort
 from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.options import Options
+from bayesnuis.results.paper.sample import Sample, Variable, named, two_arms
+from bayesnuis.survival.described import follow_up
+from bayesnuis.tables.labels import Labelled, absent
 
 _POLICIES = {
     "type_b": "everyone is treated independently with that probability",
@@ -61,3 +64,15 @@ def method_facts(cohort: Cohort, fitted: Mapping[str, CrossFit], options: Option
         return facts | {"Estimator": f"{design}{''.join(adjusted[:1])}."}
     how = options.describe(next(iter(fitted.values())).folds)
     return facts | {"Estimator": f"{'Bounded' if bounded else 'Unbounded'} augmented weighting on {names}, {how}."}
+
+
+def sample(cohort: Cohort) -> Sample:
+    """For the descriptive tables. In two stages, the outcomes are by treatment within saturation."""
+    arm, within = two_arms(cohort.treatment_name, cohort.treated, cohort.arms), absent(len(cohort.treated))
+    if (drawn := cohort.saturations) is not None:
+        within = Labelled(drawn.name, drawn.level[cohort.cluster.codes], drawn.labels)
+    outcomes = [Variable.of(cohort.outcome_name, cohort.outcome)] if cohort.events is None else follow_up(cohort.events)
+    return Sample(
+        table=cohort.table, cluster=cohort.cluster, group=named(within) if within.name else arm, arm=arm,
+        within=within, outcomes=outcomes, covariates=cohort.covariates,
+    )  # fmt: skip

@@ -1,5 +1,6 @@
 """The result of an interference analysis."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -9,7 +10,10 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, choose, listing, plain, show
 from bayesnuis.methods.interference.estimates import KEYS, TERMS, PolicyEstimates
+from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.numbers import number_columns, read_level, with_term
+from bayesnuis.results.paper.effects import Effects, ratios_of
+from bayesnuis.results.paper.prose import lowered
 from bayesnuis.results.result import Result
 from bayesnuis.results.summary import Summary, format_estimates
 from bayesnuis.results.weights import weight_matrix
@@ -135,6 +139,36 @@ class InterferenceResult(Result):
 
     def _term_names(self) -> list[str]:
         return self._estimates.names()
+
+    def _effects(self) -> Effects:
+        """For risks, each is also given as a ratio."""
+        rows, inference, names = self._estimates.rows, self._variance.inference, self._estimates.names()
+        wanted = (rows["minus"] >= 0).to_numpy()
+        effects = Effects(names, inference, np.zeros(len(rows), dtype=bool)).take(wanted)
+        if not self._estimates.binary:
+            return effects
+        risks = pd.Series(np.flatnonzero(~wanted), rows["plus"][~wanted])
+        above, below = (risks[rows[side][wanted]].to_numpy() for side in ("plus", "minus"))
+        return effects.plus(ratios_of([f"{name}, as a ratio" for name in effects.names], inference, above, below))
+
+    def _without_covariates(self, arguments: Mapping[str, Any]) -> Mapping[str, Any] | None:
+        """Outside a two-stage trial the models stay, since they carry the other people's treatments."""
+        if arguments.get("saturation") is not None:
+            return super()._without_covariates(arguments)
+        assert isinstance(self._nuisances, Nuisances)
+        defaults = {role: None for role in ("propensity", "survival", "censoring") if role in self._nuisances.fitted}
+        return {"covariates": (), "nuisance": "bayes"} | defaults if self._has_covariates() else None
+
+    def _aim(self, facts: Mapping[str, str]) -> str:
+        measure = lowered(facts["Estimand"].partition(" if treatment followed a policy")[0])
+        policies = facts["Policies"].replace("The saturations of", "The policies were the saturations of", 1)
+        for name, words in (("type_b", "Type B"), ("cips", "CIPS"), ("tpb", "TPB")):
+            policies = re.sub(rf"\b{name} \((.*?)\): ", rf"Under the {words} policy (\1), ", policies)
+        return (
+            f"We estimated {measure} under treatment policies, for everyone and with a person's own treatment fixed, "
+            "counting every cluster equally. The direct effect compares treated with untreated under one policy, and "
+            f"the spillover and overall effects compare a policy with its reference. {policies}"
+        )
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"Support for each policy": self.weights()}

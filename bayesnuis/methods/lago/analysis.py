@@ -1,6 +1,7 @@
 """``bn.lago``: the effects of an intervention's components in a learn-as-you-go trial."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from bayesnuis.methods.lago.equations import (
     read_correction,
     regressors,
 )
-from bayesnuis.methods.lago.facts import describe_adjustment, design_facts
+from bayesnuis.methods.lago.facts import describe_adjustment, design_facts, sample
 from bayesnuis.methods.lago.observed import Observed
 from bayesnuis.methods.lago.prognostic import cross_fit_score, with_score
 from bayesnuis.methods.lago.response import Response
@@ -26,6 +27,7 @@ from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice, read_nuisance
 from bayesnuis.nuisance.options import Options
 from bayesnuis.results.nuisances import Nuisances
+from bayesnuis.results.paper.tabulated import deferred_components, deferred_tables
 from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.tables.table import column_names
@@ -171,6 +173,8 @@ def lago(
         _notes=tuple(notes.texts),
         _response=Response.of(whole, trial, family, population, extreme, centres, linear=choice.name == "linear"),
         _observed=Observed(whole, trial, model.fit, link),
+        _described=deferred_tables(partial(sample, whole)),
+        _icc=deferred_components(partial(sample, whole), periods=True),
         _facts=design_facts(whole, family, link) | {"Adjustment": describe_adjustment(trial, choice, fitted, options)},
         seed=options.seed,
     )

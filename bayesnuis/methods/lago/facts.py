@@ -1,12 +1,15 @@
-"""The estimand, the design and the adjustment in words, for the summary."""
+"""The estimand, the design and the adjustment in words, and the sample."""
 
 import numpy as np
+import pandas as pd
 
 from bayesnuis.errors import counted, listing
 from bayesnuis.methods.lago.table import StagedTrial
 from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.options import Options
+from bayesnuis.results.paper.sample import Sample, Variable
+from bayesnuis.tables.labels import Labelled
 
 _SCALES = {"identity": "mean", "logit": "log odds of", "log": "log of the mean of"}
 _SCALES |= {"probit": "probit of the mean of", "cloglog": "complementary log-log of the mean of"}
@@ -36,3 +39,15 @@ def describe_adjustment(trial: StagedTrial, choice: Choice, fitted: dict[str, Cr
         return f'None; nuisance="none" leaves out {names}.' if names else "None."
     scores = "".join(f" and by {own.describe()}, {options.describe(own.folds)}" for own in fitted.values())
     return f"For {names}, linearly{scores}."
+
+
+def sample(trial: StagedTrial) -> Sample:
+    """For the descriptive tables."""
+    labels = ["Nothing delivered", "A package delivered"] if trial.treated is None else ["Control", "Intervention"]
+    arm = Labelled("", trial.in_arm.astype(np.intp), pd.Index(labels))
+    counted = "trials" if "trials" in trial.table.roles.values() else ""
+    outcome = Variable.of_totals(trial.outcome_name, trial.outcome / trial.trials, trial.trials, counted)
+    return Sample(
+        table=trial.table, cluster=trial.center, group=arm, arm=arm, within=trial.stage, outcomes=[outcome],
+        covariates=trial.covariates, trials=trial.trials if counted else None,
+    )  # fmt: skip

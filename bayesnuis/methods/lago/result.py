@@ -15,6 +15,7 @@ from bayesnuis.methods.lago.recommendation import Recommendation
 from bayesnuis.methods.lago.response import Response
 from bayesnuis.notes import Notes
 from bayesnuis.results.numbers import number_columns, read_level, with_term
+from bayesnuis.results.paper.effects import Effects
 from bayesnuis.results.result import Result
 from bayesnuis.results.summary import Summary, format_estimates, p_clause
 from bayesnuis.results.weights import weight_matrix
@@ -285,6 +286,15 @@ class LagoResult(Result):
         table = self._nuisances.analysed
         response = self._response if table is None else self._response.impersonal(table)
         return replace(super()._impersonal(), _response=response)
+
+    def _effects(self) -> Effects:
+        """Under the logit or log link, each is also given as a ratio."""
+        effects, word = super()._effects(), {"logit": "Odds ratio", "log": "Ratio"}.get(self._response.population.link)
+        if word is None:
+            return effects
+        every = ~effects.ratios
+        names = [f"{word} for a unit of {name}" for name in effects.names]
+        return effects.plus(Effects(names, effects.inference.exponentiated(every), every))
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"Tests": self.test()}

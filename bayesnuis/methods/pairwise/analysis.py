@@ -7,7 +7,7 @@ from typing import Any
 from bayesnuis.errors import DataError, is_number, listing, show, whole_number
 from bayesnuis.methods.pairwise import checks
 from bayesnuis.methods.pairwise.equations import Observed
-from bayesnuis.methods.pairwise.facts import breakdown_table, describe_adjustment, design_facts
+from bayesnuis.methods.pairwise.facts import breakdown_table, describe_adjustment, design_facts, sample
 from bayesnuis.methods.pairwise.levels import Adjustment
 from bayesnuis.methods.pairwise.predictions import cross_fit_outcomes
 from bayesnuis.methods.pairwise.randomised import randomised
@@ -17,6 +17,7 @@ from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import read_nuisance
 from bayesnuis.nuisance.options import Options
 from bayesnuis.results.nuisances import Nuisances
+from bayesnuis.results.paper.tabulated import deferred_components, deferred_tables
 from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.work import one_thread
@@ -128,6 +129,8 @@ def pairwise(
         _ties=Deferred(adjusted.ties, ("",)),
         _shorter=Deferred(adjusted.shorter_variances, checks.PAIR_CORRECTIONS),
         _randomised=Deferred(partial(randomised, trial, choice.name != "none"), ("",)),
+        _described=deferred_tables(partial(sample, trial)),
+        _icc=deferred_components(partial(sample, trial)),
         _names=(trial.treatment_name, listing(dict.fromkeys(trial.contrast.level_names), quote=False)),
         _facts=design_facts(trial, subsamples, choice) | {"Adjustment": adjustment},
         seed=options.seed,

@@ -31,8 +31,8 @@ class Contrast:
     ----------
     events : dict
         For each column of censored times, its column of events.
-    orders : dict
-        For each column given an ``order``, its values from lowest to highest.
+    orders, levels : dict
+        For each column given an ``order``, its values from lowest to highest; and, once read, for every ordered one.
     summed : dict
         For the difference of a weighted sum, each column's weight.
     words, level_names, part_names
@@ -46,6 +46,7 @@ class Contrast:
     columns: list[Hashable] = field(default_factory=list)
     events: dict[Hashable, Hashable] = field(default_factory=dict)
     orders: dict[Hashable, list] = field(default_factory=dict)
+    levels: dict[Hashable, list] = field(default_factory=dict)
     summed: dict[Hashable, float] = field(default_factory=dict)
 
     @property

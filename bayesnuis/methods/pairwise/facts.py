@@ -1,4 +1,4 @@
-"""The estimand, the design and the adjustment in words, and the observed pairs by level."""
+"""The estimand, the design and the adjustment in words, the observed pairs by level, and the sample."""
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,8 @@ from bayesnuis.methods.pairwise.table import ParallelTrial
 from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.crossfit import CrossFit
 from bayesnuis.nuisance.options import Options
+from bayesnuis.results.paper.sample import Sample, Variable, two_arms
+from bayesnuis.tables.labels import absent
 from estimators.pairwise.contrast import Difference
 from estimators.pairwise.estimate import WEIGHTINGS
 
@@ -58,3 +60,20 @@ def describe_adjustment(trial: ParallelTrial, choice: Choice, fitted: CrossFit |
     if fitted is not None:
         return f"For {names}, by {fitted.describe()}, {options.describe(fitted.folds)}."
     return f"For {names}, by a probabilistic index model fitted in sample." if choice.name == "pim" else "None."
+
+
+def sample(trial: ParallelTrial) -> Sample:
+    """For the descriptive tables."""
+    arm, rule = two_arms(trial.treatment_name, trial.arms.treated_people, trial.arm_labels), trial.contrast
+    outcomes = []
+    for name, values in zip(rule.columns, trial.values, strict=True):
+        if name in rule.events:
+            outcomes.append(Variable(str(name), values, "skewed", censored=True))
+        elif name in rule.levels:
+            outcomes.append(Variable(str(name), values, "category", [plain(own) for own in rule.levels[name]]))
+        else:
+            outcomes.append(Variable.of(str(name), values))
+    return Sample(
+        table=trial.table, cluster=trial.cluster, group=arm, arm=arm, within=absent(len(arm.codes)), outcomes=outcomes,
+        covariates=trial.covariates, factors=(trial.stratum,),
+    )  # fmt: skip

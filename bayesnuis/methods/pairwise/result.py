@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesnuis.errors import DataError, choose
 from bayesnuis.results.numbers import number_columns
+from bayesnuis.results.paper.effects import Effects
 from bayesnuis.results.randomised import RandomisedResult
 from bayesnuis.results.summary import Summary, format_estimates
 from bayesnuis.results.variance import Variance
@@ -107,6 +108,19 @@ class PairwiseResult(RandomisedResult):
         table, ratios = super()._numbers(inference, level), self._is(*TERMS[3:])
         table[ratios] = number_columns(inference, level, "log")[ratios]
         return table
+
+    def _effects(self) -> Effects:
+        keys, inference = self._rows()
+        words = keys["term"].map(lambda term: self._measure(term)[0].replace("_", " ").capitalize())
+        effects = Effects((words + " (" + keys["weighting"] + ")").tolist(), inference, self._is(*TERMS[3:]))
+        return effects.take(self._is("win") if self._difference else self._is(*TERMS[2:]))
+
+    def _aim(self, facts: Mapping[str, str]) -> str:
+        if self._difference:
+            return super()._aim(facts)
+        text = facts["Estimand"].replace("Take a person", "We compared each person", 1)
+        text = text.replace(") and one from a control", ") with each from a control", 1)
+        return text.replace(". Then win is", ". The win is", 1).replace("score and loss", "score and the loss", 1)
 
     def _measure(self, term: str) -> tuple[str, bool]:
         return "difference" if self._difference and term == "win" else term, term in TERMS[3:]

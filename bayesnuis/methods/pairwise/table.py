@@ -146,7 +146,7 @@ def _outcome(column: pd.Series, rule: Contrast, notes: Notes) -> np.ndarray:
         result[seen] = column.astype(object).map(_amount)
     elif name in rule.orders or ordered:
         order = rule.orders.get(name) or column.cat.categories.tolist()
-        result[seen] = _positions(column, order)
+        result[seen], rule.levels[name] = _positions(column, order), order
         notes.remark(f"From lowest to highest, one step apart, {name} is {listing(order, most=20, quote=False)}.")
         if name not in rule.orders and _uses_distances(name, rule) and _unevenly_numbered(order):
             notes.warn(

@@ -14,12 +14,14 @@ from bayesnuis.nuisance.choice import read_nuisance
 from bayesnuis.nuisance.observation import describe_observation, read_observation
 from bayesnuis.nuisance.options import Options
 from bayesnuis.results.nuisances import Nuisances
+from bayesnuis.results.paper.tabulated import deferred_tables
 from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.wedge.balance import deferred_balance
 from bayesnuis.wedge.columns import Columns
 from bayesnuis.wedge.icc import deferred_icc
 from bayesnuis.wedge.means import deferred_means
+from bayesnuis.wedge.participants import sample
 from bayesnuis.wedge.randomised import deferred_cells
 from bayesnuis.wedge.rollout import Wedge
 from bayesnuis.wedge.structure import against_duration
@@ -178,6 +180,7 @@ def stepped_wedge(
         _method={"Adjustment": adjustment, **losses, "Correlation": solution.description},
         _means=deferred_means(trial, partial(solution.means, outcomes), revary),
         _balance=deferred_balance(trial),
+        _described=deferred_tables(partial(sample, trial)),
         _icc=deferred_icc(trial),
         _randomised=deferred_cells(trial, choice.name != "none"),
         _by_duration=against_duration(weighting.trial, solution.reanalysed),

@@ -11,6 +11,7 @@ from bayesnuis.methods.working_models.fits import gee_fit, mixed_fit, note_compo
 from bayesnuis.methods.working_models.result import GeeResult, MixedModelResult
 from bayesnuis.methods.working_models.steps import Settings
 from bayesnuis.notes import Notes
+from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.wedge.columns import Columns
 from bayesnuis.wedge.table import encode_trial
@@ -20,6 +21,7 @@ from estimators.wedge.mean_model import MeanModel
 from estimators.working_models import gee, mixed
 
 
+@refittable
 def stepped_wedge_lmm(
     data: Any,
     *,
@@ -101,6 +103,7 @@ def stepped_wedge_lmm(
     )
 
 
+@refittable
 def stepped_wedge_gee(
     data: Any,
     *,

@@ -1,7 +1,9 @@
 """Results of the mixed model and GEE: a stepped-wedge result, with the working model laid open."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -63,6 +65,9 @@ class WorkingModelResult(WedgeResult):
         facts = dict(summary.facts)
         inference = facts.pop("Inference") + " The model SE assumes that the model is right, and is not used."
         return replace(summary, facts=facts | self._model_facts() | {"Inference": inference}, table=table)
+
+    def _without_covariates(self, arguments: Mapping[str, Any]) -> Mapping[str, Any] | None:
+        return {"covariates": ()} if self._has_covariates() else None
 
     def _model_facts(self) -> dict[str, str]:
         if not self._has_own_icc:

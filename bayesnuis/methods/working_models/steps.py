@@ -13,11 +13,13 @@ from bayesnuis.methods.working_models import checks
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.options import read_progress
 from bayesnuis.results.nuisances import Nuisances
+from bayesnuis.results.paper.tabulated import deferred_tables
 from bayesnuis.results.variance import Variance
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.wedge.balance import deferred_balance
 from bayesnuis.wedge.icc import deferred_icc
 from bayesnuis.wedge.means import deferred_means
+from bayesnuis.wedge.participants import sample
 from bayesnuis.wedge.randomised import deferred_cells
 from bayesnuis.wedge.rollout import Wedge
 from bayesnuis.wedge.structure import against_duration
@@ -107,6 +109,7 @@ class Settings:
                 trial, partial(marginal.means_equation, tracker("Jackknife", self.progress)), revary
             ),
             "_balance": deferred_balance(trial),
+            "_described": deferred_tables(partial(sample, trial)),
             "_icc": deferred_icc(trial),
             "_randomised": deferred_cells(trial),
             "_by_duration": against_duration(trial, analyse),

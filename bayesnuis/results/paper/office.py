@@ -1,0 +1,98 @@
+"""A report's tables for Word and for Excel. Text is written as text, so a spreadsheet never runs it."""
+
+import io
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesnuis.errors import plain
+from bayesnuis.results.report import Report, Section, as_text, in_columns
+
+_CONTROLS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")  # XML cannot hold them
+_NOT_IN_A_SHEETS_NAME = re.compile(r"[\[\]:*?/\\']")
+_PAGE_WIDTH = 6.5  # inches
+
+
+def to_word(report: Report, path: Path) -> None:
+    """The whole report, with tables that can be edited."""
+    import docx
+    from docx.shared import Inches, Pt
+
+    document = docx.Document()
+    document.core_properties.author, document.core_properties.comments = "", ""
+    document.styles["Normal"].font.size = Pt(10)
+    document.sections[0].left_margin = document.sections[0].right_margin = Inches(1)
+    for depth, part in [(0, report), *((1, own) for own in report.parts)]:
+        document.add_heading(_writable(part.title), depth)
+        for text in part.leads:
+            document.add_paragraph(_writable(text))
+        for section in part.sections:
+            document.add_heading(_writable(section.heading), depth + 1)
+            _add_section(document, section)
+        document.add_paragraph(_writable(part.footer))
+    document.save(str(path))
+
+
+def to_excel(report: Report, path: Path) -> None:
+    """A sheet for each table, and one of the notes. Its first has the estimates as numbers, unrounded."""
+    import xlsxwriter
+
+    sheets: dict[str, pd.DataFrame] = {}
+    for place, part in enumerate([report, *report.parts]):
+        tables = {} if part.numbers is None else {"Numbers": part.numbers}
+        tables |= {own.heading: own.table for own in part.sections if own.table is not None}
+        texts = [(own.heading, text) for own in part.sections for text in (own.text, *own.notes, own.code) if text]
+        tables["Notes"] = pd.DataFrame([("Title", part.title), *texts, ("", part.footer)], columns=["About", "Text"])
+        sheets |= {f"{place} {heading}" if place else heading: table for heading, table in tables.items()}
+    with path.open("wb") as file, xlsxwriter.Workbook(file) as book:
+        _add_sheets(book, sheets)
+
+
+def _add_section(document: Any, section: Section) -> None:
+    from docx.shared import Inches, Pt
+
+    for name, text in section.facts.items():
+        line = document.add_paragraph()
+        line.add_run(f"{name}. ").bold = True
+        line.add_run(_writable(text))
+    for note in section.notes:
+        document.add_paragraph(_writable(note), "List Bullet")
+    for block in () if section.table is None else in_columns(as_text(section.table)):
+        table = document.add_table(len(block), len(block[0]), "Light List")
+        for row, texts in zip(table.rows, block, strict=True):
+            for cell, text in zip(row.cells, texts, strict=True):
+                run = cell.paragraphs[0].add_run(_writable(text))
+                run.font.size, run.bold = Pt(8.5), texts is block[0]
+        document.add_paragraph()
+    if section.text:
+        document.add_paragraph(_writable(section.text))
+    if section.code:
+        document.add_paragraph().add_run(_writable(section.code)).font.name = "Consolas"
+    for caption, figure in section.figures.items():
+        picture = io.BytesIO()
+        figure.savefig(picture, format="png", dpi=200)
+        document.add_picture(picture, Inches(min(figure.get_figwidth(), _PAGE_WIDTH)))
+        document.add_paragraph(_writable(caption), "Caption")
+
+
+def _add_sheets(book: Any, sheets: Mapping[str, pd.DataFrame]) -> None:
+    bold = book.add_format({"bold": True, "bottom": 1})
+    for name, table in sheets.items():
+        sheet = book.add_worksheet(_NOT_IN_A_SHEETS_NAME.sub(" ", name)[:31])
+        for column, (heading, values) in enumerate(table.items()):
+            sheet.write_string(0, column, str(heading), bold)
+            for row, value in enumerate(values.tolist(), 1):
+                if isinstance(value, int | float) and not isinstance(value, bool) and np.isfinite(value):
+                    sheet.write_number(row, column, value)
+                elif pd.isna(value) is not True:
+                    sheet.write_string(row, column, _writable(plain(value)))
+        sheet.autofit()
+        sheet.freeze_panes(1, 0)
+
+
+def _writable(text: str) -> str:
+    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
