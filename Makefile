@@ -11,7 +11,7 @@ OTHER_PYTHON ?= python3.12
 OTHER_PINS := 'pymc>=6' 'arviz>=1' 'pandas>=3'
 endif
 
-.PHONY: demo test test-slow lint test-other-stack test-floors fuzz wheel-check notebooks validate bench
+.PHONY: demo test test-slow lint test-other-stack test-floors fuzz wheel-check notebooks docs validate bench
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesnuis demo
@@ -42,11 +42,16 @@ wheel-check: $(VENV)/.installed
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/rerun.py $(ONLY)
 
+docs: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	$(BIN)/mkdocs build --quiet
+	@echo "To read and search it: $(BIN)/mkdocs serve"
+
 validate: $(VENV)/.installed
 	$(BIN)/python benchmarks/validate.py $(ONLY)
 
 bench: $(VENV)/.installed-dev
-	for name in $(or $(ONLY),import reading scaling planning cluster_trial time_to_event interference pairwise lago working_models stepped_wedge pymc); do \
+	for name in $(or $(ONLY),import reading release scaling planning cluster_trial time_to_event interference pairwise lago working_models stepped_wedge pymc); do \
 		OMP_NUM_THREADS=1 $(BIN)/python benchmarks/$${name}_speed.py || exit; done
 
 $(BIN)/python:

@@ -85,7 +85,10 @@ def run(
             typer.echo(own, err=True)
         if out is not None:
             report = compare(results)._report(advice) if read is plans else results[""]._report(advice=advice[""])
-            writers = [*[partial(write_report, report)] * len(reports), *(own.save for own in results.values())]
+            writers: list[Callable] = [
+                *[partial(write_report, report)] * len(reports),
+                *(own.save for own in results.values()),
+            ]
             _write_folder(out, names, [texts[Format.CSV], texts[Format.TEXT], *writers])
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from estimators.core.groups import summing_matrix
 
@@ -87,3 +88,24 @@ def square_factor(matrix: np.ndarray) -> np.ndarray:
     factor = np.zeros_like(matrix)
     factor[:rank, pivots - 1] = np.triu(upper[:rank])
     return factor * unit
+
+
+def inverse_lower(lower: np.ndarray) -> np.ndarray:
+    """The inverses of lower-triangular matrices, by halves, which leaves the work to matrix products.
+
+    Examples
+    --------
+    >>> inverse_lower(np.array([[2.0, 0.0], [1.0, 4.0]]))
+    array([[ 0.5  ,  0.   ],
+           [-0.125,  0.25 ]])
+    """
+    size = lower.shape[-1]
+    if lower.ndim == 2 and size <= 48:
+        return lapack.dtrtri(lower, lower=1)[0]
+    if size == 1:
+        return 1 / lower
+    result, half = np.zeros(lower.shape), size // 2
+    top = result[..., :half, :half] = inverse_lower(lower[..., :half, :half])
+    bottom = result[..., half:, half:] = inverse_lower(lower[..., half:, half:])
+    result[..., half:, :half] = -(bottom @ lower[..., half:, :half]) @ top
+    return result

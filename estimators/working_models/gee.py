@@ -69,6 +69,7 @@ class GeeFit(MeanFit):
             return pseudo_inverse(self.working.products(model, root, root).sum(axis=0), size)[0]
 
         first = pseudo_inverse(total - self.shares[cluster], size)[0]
+        first += first @ (total - self.bread) @ first  # nearer the observed bread's inverse, which saves a step
         return _descend(self.coefficients, -self.scores[cluster], first, score, solver, 1e-3 if model.large else 1e-7)
 
 

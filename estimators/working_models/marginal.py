@@ -24,7 +24,7 @@ from estimators.wedge.mean_model import MeanFit
 from estimators.working_models.gee import GeeFit
 from estimators.working_models.levels import Levels
 
-_MAX_ROW_PASSES = 2 * 10**9
+_MAX_ROW_PASSES, _REMEMBERED = 2 * 10**9, 16
 _SLIGHT, _SLIGHT_SHARE = 0.02, 0.02  # a change on a log or logit scale, and a cluster's share of the rows
 
 
@@ -57,6 +57,7 @@ class Marginal:
         self._stratum, self._period, self._effect = treated[np.unique(comparison, return_index=True)[1]].T
         self._members = self._levels.members(comparison)
         self._precision = design.sequence_sums(fit.precision)
+        self._centred: dict[int | None, np.ndarray] = {}  # by the sequence left out
 
         self.means, by_coefficient, by_cluster = self._levels.means(self._members)
         pooling = self._pooling()
@@ -206,7 +207,9 @@ class Marginal:
         if not self._pooled:
             return effect_of.T
         sequence = None if without is None else int(design.sequence[without])
-        centred = design.centred(sequence)
+        centred = self._centred[sequence] if sequence in self._centred else design.centred(sequence)
+        if len(self._centred) < _REMEMBERED:
+            self._centred[sequence] = centred
         loading = self._precision @ centred
         if sequence is not None:
             loading[sequence] -= self.fit.precision[without] @ centred[sequence]

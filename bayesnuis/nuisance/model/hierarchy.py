@@ -120,3 +120,9 @@ class Hierarchy:
         else:
             values, slopes = np.transpose(list(map(ScalePrior.log_density, self.scale_priors.values(), point)))
         return values.sum(), slopes
+
+    def log_priors(self, points: np.ndarray) -> np.ndarray:
+        """The log prior of each row."""
+        if self._half_normal_sigmas is not None:
+            return log_half_normal(points, self._half_normal_sigmas[: points.shape[1]])[0].sum(axis=1)
+        return np.array([self.log_prior(point)[0] for point in points])

@@ -9,6 +9,7 @@ from scipy import linalg, optimize
 from bayesnuis.nuisance.model.families import VARIANCE_FLOOR
 from bayesnuis.nuisance.model.hierarchy import Hierarchy
 from bayesnuis.nuisance.sampling.random_effects import NoEffects, RandomEffects, Reduced
+from estimators.core.linalg import inverse_lower
 
 # Scales are sampled as cube roots. On that scale a half-normal, the posterior of a scale that the
 # data say little about, is nearly normal; on the log scale it has a long left tail.
@@ -44,7 +45,7 @@ class Conditional:
 
     def root(self) -> np.ndarray:
         """R with covariance R R'."""
-        return linalg.lapack.dtrtri(self.lower, lower=1)[0].T
+        return inverse_lower(self.lower).T
 
 
 class Collapsed:
@@ -81,6 +82,42 @@ class Collapsed:
         log_det = reduced.log_det + len(model.outcome) * np.log(noise) + 2 * np.log(np.diag(lower) * prior).sum()
         return Conditional(model.log_prior(point)[0] - (squares + log_det) / 2, scales, noise, reduced, mean, lower)
 
+    def evaluate(self, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At each point: the log density, the coefficients' mean and one draw of them, as from `conditional`.
+
+        Here the response joins the Cholesky factor as its last row, and nothing is copied. The density is minus
+        infinity where rounding hides the posterior.
+        """
+        model, columns = self.model, self.model.matrix.shape[1]
+        scales = model.scales(points.T)[0].T if len(points) else points
+        noise = scales[:, -1] ** 2 + VARIANCE_FLOOR if self._gaussian else np.ones(len(points))
+        prior = np.hstack([np.tile(model.fixed_scales, (len(points), 1)), scales[:, model.block_of]])
+        variances = dict(zip(model.groups, scales[:, model.group_scales].T ** 2 / noise, strict=True))
+        # Adding to the response's entry keeps its pivot positive where the fit is perfect.
+        cushion = self.sites.weights @ self.sites.response**2 + 1e-100
+        added = np.column_stack([noise[:, None] / prior**2, np.full(len(points), cushion)])
+
+        last = np.eye(1, columns + 1, columns)[0]
+        pivots, log_dets = np.ones((len(points), columns + 1)), np.full(len(points), np.inf)
+        means, normals = np.zeros((2, len(points), columns + 1))
+        for k, (gram, whitened, log_det) in enumerate(self.effects.reduce_each(variances, len(points))):
+            gram.reshape(-1)[:: columns + 2] += added[k]
+            lower = gram.T
+            if len(whitened):
+                lower = linalg.blas.dsyrk(-1.0, whitened.T, 1.0, lower, lower=1, overwrite_c=1)
+            lower, failed = linalg.lapack.dpotrf(lower, lower=1, clean=0, overwrite_a=1)
+            if failed or not np.isfinite(lower[-1, -1]):
+                continue
+            pivots[k], log_dets[k] = lower.diagonal(), log_det
+            normals[k, :-1] = rng.standard_normal(columns)
+            means[k] = linalg.blas.dtrsv(lower, last, lower=1, trans=1)
+            normals[k] = linalg.blas.dtrsv(lower, normals[k], lower=1, trans=1)
+
+        means, squares = -pivots[:, -1:] * means[:, :-1], (pivots[:, -1] ** 2 - cushion) / noise
+        log_dets += (len(model.outcome) - columns) * np.log(noise) + 2 * np.log(pivots[:, :-1] * prior).sum(axis=1)
+        density = model.log_priors(points) - (squares + log_dets) / 2
+        return density, means, means + np.sqrt(noise)[:, None] * normals[:, :-1]
+
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         model = self.model
         try:
@@ -89,13 +126,13 @@ class Collapsed:
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros_like(point)
         root, residual = at.root(), np.append(-at.mean, 1)
-        moment = np.outer(residual, residual)
-        moment[:-1, :-1] += root @ root.T
-        blocks = model.by_block(np.diag(moment)[:-1] / model.coefficient_scales(at.scales) ** 2 - 1)
-        moment /= at.noise
-        by_name = self.effects.gradient(at.reduced, moment)
-        groups = [-by_name[name] for name in model.groups]
-        gradient = [*blocks, *groups]
+        squares = at.mean**2 + np.einsum("ij,ij->i", root, root)
+        gradient = [*model.by_block(squares / model.coefficient_scales(at.scales) ** 2 - 1)]
+        if model.groups or self._gaussian:
+            moment = np.outer(residual / at.noise, residual)
+            moment[:-1, :-1] += root @ root.T / at.noise
+            by_name = self.effects.gradient(at.reduced, moment)
+            gradient += (groups := [-by_name[name] for name in model.groups])
         if self._gaussian:
             by_noise = np.vdot(moment, at.reduced.gram) - len(model.outcome) - sum(groups)
             gradient.append(by_noise * at.scales[-1] ** 2 / at.noise)

@@ -34,21 +34,6 @@ class Weighted:
         return self.pareto_k <= MAX_PARETO_K and self.ess >= 50
 
 
-def evaluate(
-    target: Collapsed, points: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At each point: the log posterior, the coefficients' conditional mean, and one draw of them."""
-    density = np.full(len(points), -np.inf)
-    means, draws = np.zeros((2, len(points), target.model.matrix.shape[1]))
-    for index, point in enumerate(points):
-        try:
-            at = target.conditional(point)
-        except np.linalg.LinAlgError:
-            continue
-        density[index], means[index], draws[index] = at.log_density, at.mean, at.draw(rng)
-    return density, means, draws
-
-
 def importance_sample(
     target: Collapsed, mode: np.ndarray, covariance: np.ndarray, size: int, rng: np.random.Generator
 ) -> Weighted:
@@ -62,7 +47,7 @@ def importance_sample(
         proposals.append(stats.multivariate_t(centre, shape, df=_DF, allow_singular=True))
         roots = proposals[-1].rvs(size, random_state=rng).reshape(size, -1)  # cube roots, relative to the mode's
         roots = roots[(roots > 0).all(axis=1)]
-        rounds.append((roots, *evaluate(target, mode + POWER * np.log(roots), rng)))
+        rounds.append((roots, *target.evaluate(mode + POWER * np.log(roots), rng)))
         roots, density, means, draws = (np.concatenate(part) for part in zip(*rounds, strict=True))
         mixture = np.logaddexp.reduce([proposal.logpdf(roots) for proposal in proposals])
         log_weights = density - np.log(roots).sum(axis=1) - mixture
@@ -85,7 +70,7 @@ def _first_proposal(
     reach = np.minimum(_REACH, 0.8 / spread)
     steps = covariance * (reach / spread)[:, None]
     roots = np.maximum(1 + np.vstack([np.zeros(len(mode)), steps, -steps]), 0.1)
-    density = evaluate(target, mode + POWER * np.log(roots), rng)[0] - np.log(roots).sum(axis=1)
+    density = target.evaluate(mode + POWER * np.log(roots), rng)[0] - np.log(roots).sum(axis=1)
     fall = np.maximum(density[0] - density[1:], 1e-3).reshape(2, -1)
     right, left = spread * np.clip(reach / np.sqrt(2 * fall), 0.8, 2)
     stretch = np.maximum((right + left) / 2 / spread, 1)

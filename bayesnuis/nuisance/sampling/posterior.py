@@ -9,7 +9,7 @@ from bayesnuis.nuisance.interface import Diagnostics
 from bayesnuis.nuisance.model.hierarchy import Hierarchy
 from bayesnuis.nuisance.sampling import nuts
 from bayesnuis.nuisance.sampling.collapsed import Approximation, Collapsed
-from bayesnuis.nuisance.sampling.importance import evaluate, importance_sample
+from bayesnuis.nuisance.sampling.importance import importance_sample
 from bayesnuis.nuisance.sampling.joint import Joint
 from bayesnuis.nuisance.sampling.laplace import laplace
 from bayesnuis.nuisance.sampling.prediction import Mixture
@@ -113,7 +113,7 @@ def _sample_scales(approximation: Approximation, sampler: str, draws: int, rng: 
         chains = nuts.sample(density, len(mode), lambda position: mode + root @ position, len(mode), draws, rng)
         points, stats, diagnostics = chains.draws, chains.stats, chains.diagnostics
         flat = points.reshape(-1, len(mode))
-        _, means, coefficients = evaluate(target, flat, rng)
+        _, means, coefficients = target.evaluate(flat, rng)
         weights = np.full(len(flat), 1 / len(flat))
 
     if approximation.dispersion is not None:

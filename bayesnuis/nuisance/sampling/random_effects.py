@@ -1,15 +1,15 @@
 """Integrating normal random effects out of a weighted regression, with no rows-by-rows matrix.
 
 Row r has noise variance 1 / weight_r, and variances are given relative to that. Effects are removed
-in two layers. The *inner* layer (people if there are any, else cells) is diagonal. The *outer* layer
-is dense within a cluster, with one *slot* per period if the cells are still to be removed, and a
-single slot otherwise.
+in two layers. The *inner* layer is diagonal. The *outer* layer is dense within a cluster. With both people and cells,
+it has a *slot* for each of whichever a cluster has fewer of, and the others are the inner layer. Otherwise it has a
+single slot.
 
 With A the columns and Z the slots' indicators, each layer maps three cross-products to the next:
 A'V^-1 A, Z'V^-1 A and Z'V^-1 Z.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,10 +18,13 @@ from scipy import sparse
 
 from bayesnuis.nuisance.model.cell_matrix import CellMatrix
 from estimators.core.groups import summing_matrix
+from estimators.core.linalg import inverse_lower
 
 CHUNK = 4096
 Matrix = np.ndarray | CellMatrix
 Products = tuple[np.ndarray, np.ndarray, np.ndarray]
+Unfinished = tuple[np.ndarray, np.ndarray, float]  # G, W and the log determinant, where the gram is G - W'W
+_IN_CACHE, _MOST_TERMS = 2**19, 2**25  # entries
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,12 @@ class NoEffects:
     def reduce(self, variances: Mapping[str, float]) -> Reduced:
         return self._reduced
 
+    def reduce_each(self, variances: Mapping[str, np.ndarray], count: int) -> Iterator[Unfinished]:
+        gram = np.empty_like(self._reduced.gram)
+        for _ in range(count):
+            gram[:] = self._reduced.gram
+            yield gram, gram[:0], 0.0
+
     def effects(self, *_: object) -> dict:
         return {}
 
@@ -72,10 +81,14 @@ class RandomEffects:
     ) -> None:
         self._matrix, self._groups = matrix, groups
         self._inner_name = next((name for name in ("individual", "cluster_period") if name in groups), None)
-        self._by_period = "individual" in groups and "cluster_period" in groups
-        self._clusters = int(groups["cluster"].max()) + 1
-        self._width = int(period.max()) + 1 if self._by_period else 1
-        self._slot = groups["cluster"] * self._width + (period if self._by_period else 0)
+        self._slot_name, place = None, np.zeros_like(groups["cluster"])
+        if "individual" in groups and "cluster_period" in groups:
+            self._slot_name, place = "cluster_period", period
+            person = _places(groups["individual"], groups["cluster"])
+            if person.max() < period.max():
+                self._slot_name, self._inner_name, place = "individual", "cluster_period", person
+        self._clusters, self._width = int(groups["cluster"].max()) + 1, int(place.max()) + 1
+        self._slot = groups["cluster"] * self._width + place
 
         def sums(codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
             adder = summing_matrix(codes, count, weights)
@@ -97,25 +110,53 @@ class RandomEffects:
             self._inner = _InnerLayer(means / totals[:, None], totals, spread, self._width)
 
     def reduce(self, variances: Mapping[str, float]) -> Reduced:
-        gram, cross, slots = self._products
-        log_det = 0.0
+        (gram, cross, slots), log_det = self._products, 0.0
         if self._inner is not None:
-            ratio = self._inner.levels * self._inner_variance(variances)
-            removed = self._inner.products(self._inner.levels * ratio / (1 + ratio))
-            gram, cross, slots = gram - removed[0], cross - removed[1], slots - removed[2]
-            log_det = float(self._inner.counts @ np.log1p(ratio))
-        cell = np.sqrt(variances["cluster_period"]) if self._by_period else 0.0
-        shared = (np.sqrt(cell**2 + self._width * variances["cluster"]) - cell) / self._width
-        root = cell * np.eye(self._width) + shared  # the symmetric square root of the slots' covariance
+            weights, log_det = self._inner.removal(variances[str(self._inner_name)])
+            gram, cross, slots = map(np.subtract, self._products, self._inner.products(weights))
+        factor, outer_log_det = self._outer(variances, slots)
+        whitened = _times(factor, cross).reshape(-1, len(gram))
+        return Reduced(variances, gram - whitened.T @ whitened, float(log_det + outer_log_det), cross, slots, factor)
+
+    def reduce_each(self, variances: Mapping[str, np.ndarray], count: int) -> Iterator[Unfinished]:
+        """`reduce` at ``count`` sets of variances, all but its last step. The caller may overwrite each G.
+
+        The inner layer's weights are smooth in one variance, so a dozen or so terms give them all to rounding error.
+        """
+        amounts, terms, log_dets = np.ones((count, 1)), [self._products], np.zeros(count)
+        if self._inner is not None:
+            weights, log_dets = self._inner.removal(variances[str(self._inner_name)][:, None])
+            loadings, directions = _spanned(weights)
+            if len(directions) * sum(own.size for own in self._products) > _MOST_TERMS:
+                each = (self.reduce({name: own[k] for name, own in variances.items()}) for k in range(count))
+                yield from ((own.gram, own.gram[:0], own.log_det) for own in each)
+                return
+            amounts = np.hstack([amounts, -loadings])
+            terms += map(self._inner.products, directions)
+        stacks = [np.stack(own) for own in zip(*terms, strict=True)]
+        at_once = 1 + _IN_CACHE // sum(own.size for own in self._products)
+        room = [np.empty((min(at_once, count), stack[0].size)) for stack in stacks]  # fresh memory is slow
+        for first in range(0, count, at_once):
+            some = slice(first, first + at_once)
+            gram, cross, slots = (
+                _combined(amounts[some], stack, out[: count - first]) for stack, out in zip(stacks, room, strict=True)
+            )
+            factor, log_det = self._outer({name: own[some, None, None, None] for name, own in variances.items()}, slots)
+            whitened = _times(factor, cross).reshape(len(gram), -1, gram.shape[1])
+            yield from zip(gram, whitened, log_dets[some] + log_det, strict=True)
+
+    def _outer(self, variances: Mapping[str, Any], slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The outer layer's factor and log determinant. Any leading axis runs over sets of variances."""
+        own = np.sqrt(variances[self._slot_name]) if self._slot_name else 0.0
+        shared = (np.sqrt(own**2 + self._width * variances["cluster"]) - own) / self._width
+        root = own * np.eye(self._width) + shared  # the symmetric square root of the slots' covariance
         if self._width == 1:
             lower = np.sqrt(1 + root**2 * slots)
             factor = root / lower
         else:
             lower = np.linalg.cholesky(np.eye(self._width) + root @ slots @ root)
-            factor = np.linalg.inv(lower) @ root
-        whitened = (factor @ cross).reshape(-1, len(gram))
-        log_det += 2 * float(np.log(np.einsum("ijj->ij", lower)).sum())
-        return Reduced(variances, gram - whitened.T @ whitened, log_det, cross, slots, factor)
+            factor = inverse_lower(lower) @ root
+        return factor, 2 * np.log(np.einsum("...jj->...j", lower)).sum(axis=(-2, -1))
 
     def gradient(self, reduced: Reduced, second_moment: np.ndarray) -> dict[str, float]:
         """Derivatives of trace(second_moment @ gram) + log_det in each log variance."""
@@ -125,8 +166,8 @@ class RandomEffects:
         left = np.eye(self._width) - slots @ covariance
         outer = (left @ slots - left @ squares @ np.swapaxes(left, 1, 2)).sum(axis=0)
         result = {"cluster": reduced.variances["cluster"] * outer.sum()}
-        if self._by_period:
-            result["cluster_period"] = reduced.variances["cluster_period"] * np.trace(outer)
+        if self._slot_name:
+            result[self._slot_name] = reduced.variances[self._slot_name] * np.trace(outer)
         if self._inner is not None and self._inner_name is not None:
             ratio = self._inner.levels * self._inner_variance(reduced.variances)
             change = self._inner.products(self._inner.levels * ratio / (1 + ratio) ** 2)
@@ -151,13 +192,13 @@ class RandomEffects:
         whitened = reduced.factor @ (reduced.cross @ weights)
         outer = np.swapaxes(reduced.factor, 1, 2) @ (whitened + noise(whitened.shape))
         result = {"cluster": outer[:, 0]}
-        if self._by_period:
-            cell, cluster = reduced.variances["cluster_period"], reduced.variances["cluster"]
-            share = cluster / (cell + self._width * cluster)
-            result["cluster"] = share * outer.sum(axis=1) + np.sqrt(share * cell) * noise(outer[:, 0].shape)
-            slot_of = np.zeros(int(self._groups["cluster_period"].max()) + 1, dtype=np.intp)
-            slot_of[self._groups["cluster_period"]] = self._slot
-            result["cluster_period"] = (outer - result["cluster"][:, None]).reshape(-1, weights.shape[1])[slot_of]
+        if self._slot_name:
+            own, cluster = reduced.variances[self._slot_name], reduced.variances["cluster"]
+            share = cluster / (own + self._width * cluster)
+            result["cluster"] = share * outer.sum(axis=1) + np.sqrt(share * own) * noise(outer[:, 0].shape)
+            slot_of = np.zeros(int(self._groups[self._slot_name].max()) + 1, dtype=np.intp)
+            slot_of[self._groups[self._slot_name]] = self._slot
+            result[self._slot_name] = (outer - result["cluster"][:, None]).reshape(-1, weights.shape[1])[slot_of]
         if self._inner is not None and self._inner_name is not None:
             variance = self._conditional_variance(reduced)[:, None]
             left = self._inner.means @ weights - self._inner.spread.T @ outer.reshape(-1, weights.shape[1])
@@ -226,22 +267,56 @@ class _InnerLayer:
             self._by_level = [np.stack(part) for part in zip(*parts, strict=True)]
             self.levels, self.counts = levels, counts.astype(float)
 
+    def removal(self, variance: Any) -> tuple[np.ndarray, Any]:
+        """The weights of the `products` that integrating these groups out takes away, and its log determinant."""
+        ratio = self.levels * variance
+        return self.levels * ratio / (1 + ratio), np.log1p(ratio) @ self.counts
+
     def products(self, weights: np.ndarray) -> Products:
         """The three cross-products, with one weight per entry of ``levels``."""
         if self._by_level is None:
             return self._sum(slice(None), weights)
-        gram, cross, slots = (np.tensordot(weights, part, axes=1) for part in self._by_level)
+        gram, cross, slots = (_combined(weights, part) for part in self._by_level)
         return gram, cross, slots
 
     def _sum(self, groups: np.ndarray | slice, weights: np.ndarray) -> Products:
         spread = self.spread if isinstance(groups, slice) else self.spread[:, groups]
-        root, width = np.sqrt(weights)[:, None], self.local.shape[1]
-        scaled = root * self.means[groups]
+        means, width = self.means[groups], self.local.shape[1]
+        weighted = weights[:, None] * means
+        root = np.sqrt(weights)[:, None] * means if weights.min() >= 0 else None  # then half the product will do
         return (
-            scaled.T @ scaled,
-            (spread @ (root * scaled)).reshape(-1, width, scaled.shape[1]),
-            (spread @ (root**2 * self.local[groups])).reshape(-1, width, width),
+            weighted.T @ means if root is None else root.T @ root,
+            (spread @ weighted).reshape(-1, width, means.shape[1]),
+            (spread @ (weights[:, None] * self.local[groups])).reshape(-1, width, width),
         )
+
+
+def _places(codes: np.ndarray, cluster: np.ndarray) -> np.ndarray:
+    """Each row's group's position among those of its cluster."""
+    pairs, pair = np.unique(cluster * (codes.max() + 1) + codes, return_inverse=True)
+    return pair - np.searchsorted(pairs, cluster * (codes.max() + 1))
+
+
+def _combined(amounts: np.ndarray, stack: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """Sums of the stack's arrays, with the weights along the last axis of ``amounts``."""
+    return np.dot(amounts, stack.reshape(len(stack), -1), out).reshape(*amounts.shape[:-1], *stack.shape[1:])
+
+
+def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Stacks of matrices multiplied. NumPy is slow with very many that are one by one."""
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
+def _spanned(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Loadings and few orthonormal directions whose product is ``rows`` to rounding error, by Gram and Schmidt."""
+    left, directions = rows.copy(), np.empty((0, rows.shape[1]))
+    enough = 1e-29 * (rows**2).sum(axis=1).max()
+    while (sizes := np.einsum("ij,ij->i", left, left)).max() > enough and len(directions) < min(rows.shape):
+        new = left[sizes.argmax()]
+        new = new - directions @ new @ directions
+        directions = np.vstack([directions, new / np.linalg.norm(new)])
+        left -= np.outer(left @ directions[-1], directions[-1])
+    return rows @ directions.T, directions
 
 
 def _gram(matrix: Matrix, response: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from bayesnuis.nuisance import compat
 from bayesnuis.nuisance.model.families import EXPOSED, VARIANCE_FLOOR
 from bayesnuis.nuisance.model.hierarchy import NOISE_SCALE, Block, Hierarchy
 from bayesnuis.nuisance.model.priors import DEFAULT_SCALE, Prior, read_priors
+from bayesnuis.nuisance.sampling import random_effects
 from bayesnuis.nuisance.sampling.collapsed import Collapsed, Sites
 from bayesnuis.nuisance.sampling.posterior import approximate, latent_draws, sample_posterior, scale_draws
 from bayesnuis.nuisance.sampling.prediction import Mixture
@@ -56,7 +57,9 @@ def dense(model, scales):
 
 
 @pytest.mark.parametrize("groups", GROUPS, ids="+".join)
-@pytest.mark.parametrize(("weighted", "columns", "people"), [(False, 3, 4), (False, 60, 40), (True, 3, 4)])
+@pytest.mark.parametrize(
+    ("weighted", "columns", "people"), [(False, 3, 4), (False, 60, 40), (True, 3, 4), (True, 3, 2)]
+)
 def test_collapsed_posterior_matches_dense_algebra(groups, weighted, columns, people):
     model, rng = hierarchy(groups, columns=columns, people=people), np.random.default_rng(1)
     weights = rng.uniform(0.2, 3, len(model.outcome)) if weighted else np.ones(len(model.outcome))
@@ -92,6 +95,26 @@ def test_collapsed_posterior_matches_dense_algebra(groups, weighted, columns, pe
         )
         assert np.abs((draws.mean(axis=1) - mean) / spread).max() < 5 / np.sqrt(4000)
         assert np.abs((np.cov(draws) - covariance) / np.outer(spread, spread)).max() < 7 / np.sqrt(4000)
+
+
+@pytest.mark.parametrize("groups", [(), *GROUPS], ids="+".join)
+@pytest.mark.parametrize(
+    ("weighted", "people", "room"), [(False, 4, 2**25), (True, 2, 2**25), (True, 30, 2**25), (True, 4, 0)]
+)
+def test_many_points_at_once_are_as_one_at_a_time(groups, weighted, people, room, monkeypatch):
+    monkeypatch.setattr(random_effects, "_IN_CACHE", 2000)
+    monkeypatch.setattr(random_effects, "_MOST_TERMS", room)
+    model, rng = (
+        hierarchy(groups, people=people, priors=PRIORS if groups and weighted else None),
+        np.random.default_rng(1),
+    )
+    sites = Sites(model.outcome, rng.uniform(0.2, 3, len(model.outcome)))
+    target = Collapsed(model, sites if weighted else None)
+    points = rng.normal(-1, 1, (70, target.size))
+    found, rng = target.evaluate(points, np.random.default_rng(2)), np.random.default_rng(2)
+    singly = [(at.log_density, at.mean, at.draw(rng)) for at in map(target.conditional, points)]
+    for together, expected in zip(found, zip(*singly, strict=True), strict=True):
+        np.testing.assert_allclose(together, expected, rtol=1e-9, atol=1e-10)
 
 
 def test_gradient_under_the_users_priors():
