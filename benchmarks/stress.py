@@ -88,6 +88,13 @@ def cohort(seed, clusters=200, policy=None):
     return replace(trial, arguments=trial.arguments | {"covariates": ["c1", "x1", "x2", "x6", "x7"]})
 
 
+def both_jackknives(trial, seed):
+    """The padded one's rows are those whose policy starts so."""
+    fit = bn.interference(trial.data, **trial.arguments, seed=seed, progress=False)
+    padded = fit.with_correction("padded_jackknife").tidy().merge(trial.truth)
+    return pd.concat([fit.tidy().merge(trial.truth), padded.assign(policy="padded " + padded["policy"])])
+
+
 def scenarios(generator, kinds=KINDS):
     return {name: partial(generator, **settings) for name, settings in kinds.items()}
 
@@ -106,18 +113,20 @@ STUDIES = {
     "stress pairwise models": (parallel, badly_modelled(bn.pairwise, "z"), 200),
     "stress lago": (scenarios(staged), bn.lago, 500),
     "stress lago models": (partial(simulate.lago, Design(explained=0.5)), badly_modelled(bn.lago, "I(w1 > 2)"), 200),
-    "stress interference": (
+    "stress interference with few clusters": (
         {
             "12 clusters": partial(cohort, clusters=12),
             "close thresholds": partial(cohort, clusters=50, policy={"tpb": [0, 0.15]}),
-            "rare events, unequal sizes": partial(
-                simulate.cholera, 1000, policy={"type_b": [0.45], "tpb": [0, 0.25]}, times=[360]
-            ),
         },
-        bn.interference,
+        both_jackknives,
         200,
     ),
-    "stress interference with 50 clusters": (partial(cohort, clusters=50), bn.interference, 1000),
+    "stress interference with rare events": (
+        partial(simulate.cholera, 1000, policy={"type_b": [0.45], "tpb": [0, 0.25]}, times=[360]),
+        both_jackknives,
+        200,
+    ),
+    "stress interference with 50 clusters": (partial(cohort, clusters=50), both_jackknives, 1000),
     "stress interference models": (
         cohort,
         {

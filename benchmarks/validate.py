@@ -7,6 +7,7 @@ from pathlib import Path
 import everyday
 import incomplete
 import learners
+import pandas as pd
 import papers
 import planning
 import stress
@@ -29,6 +30,10 @@ def beside_the_mixed_model(table):
     )
 
 
+def _by_correction(table):
+    return table["analysis"].mask(table["policy"].str.startswith("padded", na=False), "padded")
+
+
 def report(study):
     """Each row if they are few. For policies, the worst bias and the mean and range of coverage."""
     table = study.tidy()
@@ -38,10 +43,13 @@ def report(study):
         return table[[*table.columns[: table.columns.get_loc("truth")], *SHOWN, "width_ratio"]].dropna(
             axis="columns", how="all"
         )
+    table, runs = (own.assign(analysis=_by_correction(own)) for own in (table, study.runs))
     groups = table.assign(band=table["term"].str.startswith("band"), worst_bias=table["bias"].abs())
-    headline = table.query("term == 'risk' and policy == 'type_b'").head(1)[["parameter", "time", *SHOWN]]
-    print(headline.round(4).to_string(index=False))
-    quiet = study.runs[~study.runs["warned"]].dropna(subset=["conf_low", "truth"])
+    headline = table.query("term == 'risk' and policy == 'type_b'").groupby(["scenario", "analysis"]).head(1)
+    between = table[table["policy"].isin(["tpb", "padded tpb"]) & table["term"].str.match("overall|spillover")]
+    shown = pd.concat([headline, between])[["scenario", "analysis", "term", "parameter", "time", *SHOWN]]
+    print(shown.round(4).to_string(index=False))
+    quiet = runs[~runs["warned"]].dropna(subset=["conf_low", "truth"])
     covered = quiet["truth"].between(quiet["conf_low"], quiet["conf_high"])
     each = covered.groupby([quiet[key] for key in ("scenario", "analysis", "term", "policy", "parameter", "time")])
     print("Coverage without a warning, over the estimates:")

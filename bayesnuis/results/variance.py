@@ -9,6 +9,7 @@ from estimators.core.inference import Inference
 
 CORRECTION_NAMES = {
     "jackknife": "Delete-one-cluster jackknife",
+    "padded_jackknife": "Delete-one-cluster jackknife, with half a cluster added between any two TPB thresholds",
     "mancl_derouen": "Cluster sandwich with the Mancl-DeRouen correction",
     "kauermann_carroll": "Cluster sandwich with the Kauermann-Carroll correction",
     "cr2": "Cluster sandwich with the CR2 correction",

@@ -61,7 +61,6 @@ class Events:
     """``label`` says which event is of interest, and ``others`` which compete with it; it is empty if none does."""
 
     time_name: str
-    event_name: str
     label: str
     others: str
     people: Followed
@@ -97,7 +96,7 @@ def read_events(table: Table, response: Response, notes: Notes) -> Events:
         if not _is_zero(response.censored):
             raise DataError(f"censored={show(response.censored)} needs cause. Name the code of the event too.")
         failed = event_indicator("event", table.frame[name], " Or name the codes, with cause and censored.")
-        return Events(str(response.time), str(name), f"{name} = 1", "", Followed(time, failed, failed), times)
+        return Events(str(response.time), f"{name} = 1", "", Followed(time, failed, failed), times)
 
     codes, found = distinct("event", table.frame[name])
     values, named = found.tolist(), f"event={show(name)}"
@@ -110,9 +109,7 @@ def read_events(table: Table, response: Response, notes: Notes) -> Events:
     others = [value for place, value in enumerate(values) if place not in (cause, censored)]
     _warn_of_misspellings(others, [values[place] for place in (cause, censored) if place >= 0], named, notes)
     label, competing = f"{name} = {plain(values[cause])}", f"{name} = {listing(others, quote=False)}" if others else ""
-    return Events(
-        str(response.time), str(name), label, competing, Followed(time, codes != censored, codes == cause), times
-    )
+    return Events(str(response.time), label, competing, Followed(time, codes != censored, codes == cause), times)
 
 
 def read_times(given: object, argument: str = "times") -> np.ndarray:

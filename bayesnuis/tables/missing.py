@@ -110,7 +110,7 @@ class Gaps:
         parts = []
         for code, (label, size) in enumerate(zip(labels, np.bincount(arm).tolist(), strict=True)):
             counts = {kind: int(blank[arm == code].sum()) for kind, blank in kinds.items()}
-            listed = ", ".join(f"{kind} in {count:,} ({count / size:.1%})" for kind, count in counts.items())
+            listed = ", ".join(f"{kind} is blank in {count:,} ({count / size:.1%})" for kind, count in counts.items())
             parts.append(f"Of {counted(size, 'row')}{label}: {listed}.")
         return " ".join(parts) + (" Incomplete rows were dropped." if dropped else "")
 

@@ -53,6 +53,10 @@ class Inference:
     def take(self, terms: np.ndarray | slice | list[int]) -> "Inference":
         return Inference(self.estimate[terms], self.influence[:, terms], self.df[terms])
 
+    def with_unit(self, influence: np.ndarray) -> "Inference":
+        """With the error of one more independent unit, which moves no estimate."""
+        return Inference(self.estimate, np.vstack([self.influence, influence]), self.df)
+
     def on_scale(self, link: str) -> "Inference":
         """On the identity, log or logit scale, by the delta method. An estimate outside its domain becomes NaN."""
         scale = LINKS[link]

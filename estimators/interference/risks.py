@@ -74,3 +74,14 @@ def equation(parts: Contributions, bounded: bool) -> Equation:
         freedom=satterthwaite,
         parameters=1,  # each risk is an equation of its own
     )
+
+
+def half_cluster(parts: Contributions) -> np.ndarray:
+    """For each risk, flattened as in `equation`: the influence of half a cluster that lies one SD from the others.
+
+    An effect between two thresholds comes from the clusters between them. If by chance there are none, the scores
+    show no error at all. Adding half a cluster there mends that as adding half an event does a table's empty cell,
+    and its share of the variance vanishes as clusters grow many.
+    """
+    outcomes = (parts.predicted + parts.residual).reshape(len(parts.predicted), -1)
+    return np.sqrt(0.5) * outcomes.std(axis=0, ddof=1) / len(outcomes)

@@ -60,7 +60,7 @@ def test_the_summary_counts_by_arm(example, missing):
     data = blanked(example, "age")
     text = said(example.run(data, missing=missing))
     for arm, blank in data.age.isna().groupby(data[example.treatment]):
-        assert f"Of {len(blank)} rows with {example.treatment} = {arm}: a covariate in {blank.sum()} (" in text
+        assert f"Of {len(blank)} rows with {example.treatment} = {arm}: a covariate is blank in {blank.sum()} (" in text
     assert ("Incomplete rows were dropped" in text) == (missing == "drop")
 
 

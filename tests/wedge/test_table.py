@@ -290,7 +290,7 @@ def test_no_variation_between_clusters_is_finite_with_a_note():
     assert any("boundary" in note for note in fit.notes)
 
 
-@mock.patch("bayesnuis.wedge.icc._DRAWS", 16)
+@mock.patch("bayesnuis.wedge.icc.DRAWS", 16)
 @settings(derandomize=True, deadline=None, max_examples=150)
 @given(
     st.integers(3, 14),

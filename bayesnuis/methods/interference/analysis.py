@@ -6,7 +6,7 @@ from typing import Any
 
 from bayesnuis.errors import choose
 from bayesnuis.methods.interference import checks, two_stage
-from bayesnuis.methods.interference.estimates import PolicyEstimates, policy_rows
+from bayesnuis.methods.interference.estimates import POLICY_CORRECTIONS, PolicyEstimates, policy_rows
 from bayesnuis.methods.interference.facts import design_facts, method_facts, sample
 from bayesnuis.methods.interference.models import MODELS, bind_learners, cross_fit_all, known_propensity
 from bayesnuis.methods.interference.policies import read_policies
@@ -24,7 +24,6 @@ from bayesnuis.survival.events import Response
 from bayesnuis.survival.models import read_floor, warn_of_censoring
 from bayesnuis.tables.reading import as_frame
 from bayesnuis.work import one_thread
-from estimators.core.sandwich import CORRECTIONS
 
 
 @refittable
@@ -97,9 +96,10 @@ def interference(
         Whether to divide the weighted residuals by the total weight, not the number of clusters.
     censoring_floor : float
         The least chance of being uncensored that a weight may use.
-    small_sample : {"auto", "jackknife", "mancl_derouen", "kauermann_carroll", "df", "none"}
+    small_sample : {"auto", "jackknife", "mancl_derouen", "kauermann_carroll", "df", "none", "padded_jackknife"}
         "auto" is the delete-one-cluster jackknife with Satterthwaite's degrees of freedom, and limits for risks
         on the logit scale. With ``saturation`` it is "kauermann_carroll", which gives the design-based variance.
+        "padded_jackknife" also holds for TPB's overall and spillover effects when few clusters lie between thresholds.
     folds : int or column name
     repeats : int
         Random splits into folds, over which each cluster's contribution is averaged.
@@ -130,7 +130,7 @@ def interference(
     ['risk', 'risk_treated', 'risk_untreated', 'direct']
     """
     notes, options = Notes(), Options.read(folds, repeats, seed, n_jobs, progress)
-    choose("small_sample", small_sample, CORRECTIONS)
+    choose("small_sample", small_sample, POLICY_CORRECTIONS)
     checks.check_settings(bounded)
     frame, floor = as_frame(data), read_floor(censoring_floor)
     response = Response(outcome=outcome, time=time, event=event, times=times, cause=cause, censored=censored)

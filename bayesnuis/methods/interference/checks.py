@@ -18,6 +18,7 @@ _LEAST_EFFECTIVE = 10
 _LEAST_TELLING = 2.5  # in simulation, effects covered 29% of the time with no such cluster, and 88% with one
 _LEAST_TELLING_EVENTS = 2  # in simulation, effects covered as little as 55% with none, and 91% with one
 _LEAST_EVENTS = 5
+_PADDING = ' For TPB\'s overall and spillover effects, small_sample="padded_jackknife" allows for this.'
 _TWO_STAGE = "If clusters were randomised to saturations, name that column in saturation."
 _MAX_CONTRIBUTIONS = 10**7
 
@@ -46,7 +47,7 @@ def weight_table(families: Sequence[Family], sums: Sums) -> pd.DataFrame:
 
 def warn_of_support(cohort: Cohort, weights: pd.DataFrame, sums: Sums, notes: Notes) -> None:
     clusters, mean, effective = len(cohort.sizes), weights["mean_weight"], weights["effective_clusters"]
-    empty = effective == 0
+    empty, thresholds = effective == 0, weights.query("policy == 'tpb'")["parameter"].nunique() > 1
     lost = weights[empty].groupby(["policy", "parameter"], sort=False)["term"].agg(tuple).reset_index()
     for terms, rows in lost.groupby("term", sort=False):
         notes.warn(
@@ -78,7 +79,7 @@ def warn_of_support(cohort: Cohort, weights: pd.DataFrame, sums: Sums, notes: No
             "estimates and intervals are unreliable. See weights(), and choose values nearer the treatment observed."
         )
     elif clusters < _LEAST_EFFECTIVE:
-        notes.warn(f"With only {clusters} clusters, the intervals are a rough guide.")
+        notes.warn(f"With only {clusters} clusters, the intervals are a rough guide." + _PADDING * thresholds)
     error = mean * np.sqrt(np.maximum(1 / effective.where(~empty) - 1 / clusters, 0))
     off = ~empty & ~few & ((mean > 2) | (mean < 0.5) | ((mean - 1).abs() > np.maximum(4 * error, 0.15)))
     if off.any():
@@ -114,6 +115,8 @@ def warn_of_close_policies(cohort: Cohort, rows: pd.DataFrame, sums: Sums, notes
             f"of {len(weight):,} clusters have treatments that are likelier under one of the two. Its overall and "
             "spillover effects then rest on the outcome model, and their intervals may be far too narrow. Choose a "
             "value and a reference with several clusters' shares treated between them."
+            + _PADDING
+            * bool((effects["policy"][few] == "tpb").any())
         )
     if cohort.binary:
         _warn_of_few_telling_events(cohort, effects[distinct & ~few], gap[:, distinct & ~few], notes)

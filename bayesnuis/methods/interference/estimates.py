@@ -13,8 +13,10 @@ from bayesnuis.storage.records import register_record, stored
 from estimators.core.freedom import satterthwaite
 from estimators.core.inference import Inference
 from estimators.core.sandwich import CORRECTIONS, PLAIN, sandwich, with_own_df
-from estimators.interference.risks import RISKS, Contributions, equation
+from estimators.interference.risks import RISKS, Contributions, equation, half_cluster
 
+PADDED = "padded_jackknife"
+POLICY_CORRECTIONS = (*CORRECTIONS, PADDED)
 KEYS = ["term", "policy", "parameter", "time"]
 _FROM_REFERENCE = {"spillover_treated": "risk_treated", "spillover_untreated": "risk_untreated", "overall": "risk"}
 TERMS = (*RISKS[::-1], "direct", *_FROM_REFERENCE)
@@ -72,13 +74,20 @@ class PolicyEstimates:
         """For each of the rows: at the times or, with ``areas``, for the restricted means up to them."""
         times = self.parts.predicted.shape[-1] // (2 if self.censored else 1)
         columns = slice(times, None) if areas else slice(times)
-        parts = [x[..., columns] for x in (self.parts.predicted, self.parts.residual, self.parts.weight)]
-        risks = sandwich(equation(Contributions(*parts), self.bounded), correction)
-        rows = risks.differences(self.rows["plus"].to_numpy(), self.rows["minus"].to_numpy())
+        parts = Contributions(
+            *(x[..., columns] for x in (self.parts.predicted, self.parts.residual, self.parts.weight))
+        )
+        risks = sandwich(equation(parts, self.bounded), "jackknife" if correction == PADDED else correction)
+        plus, minus = self.rows["plus"].to_numpy(), self.rows["minus"].to_numpy()
+        rows = risks.differences(plus, minus)
+        if correction == PADDED:
+            between = (self.rows["policy"] == "tpb") & self.rows["term"].isin(list(_FROM_REFERENCE))
+            lower_threshold = np.minimum(plus, minus)
+            rows = rows.with_unit(np.where(between, np.sign(plus - minus) * half_cluster(parts)[lower_threshold], 0))
         return with_own_df(rows, correction, satterthwaite)
 
     def variance(self, name: str) -> Variance:
-        correction = self.usual if choose("small_sample", name, CORRECTIONS) == "auto" else name
+        correction = self.usual if choose("small_sample", name, POLICY_CORRECTIONS) == "auto" else name
         inference = self.inference(correction)
         caveats = tuple(self._caveats(inference))
         if correction in PLAIN:

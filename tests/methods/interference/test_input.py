@@ -6,6 +6,7 @@ import lifelines
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import LinearRegression
 
 import bayesnuis as bn
 from bayesnuis.nuisance import options
@@ -136,6 +137,7 @@ def test_an_effect_needs_clusters_between_its_two_thresholds(between):
     totals = np.where(cluster < between, 2, 4 + cluster % 4)
     data = data.assign(shot=1 * (data.groupby("bari").cumcount() < totals))
     notes = policies(data, policy={"tpb": [0, 0.3]}, propensity=0.5).notes
+    assert any("padded_jackknife" in note for note in notes) == (between < 3)
     expected = f'hardly tell the policy "tpb" at 0.3 from its reference: effectively {between}.0 of 60'
     assert [expected in note for note in notes if "hardly tell" in note] == [True] * (between < 3)
 
@@ -158,6 +160,20 @@ def test_an_effect_needs_events_between_its_two_thresholds(events, arm, term, ki
     notes = policies(data, policy={"tpb": [0, 0.3]}, propensity=0.5, **arguments).notes
     found = [note.split(". The clusters")[0] for note in notes if "at most one" in note]
     assert found == [f'The intervals may be far too narrow for {term} for the policy "tpb" at 0.3{when}'] * (events < 2)
+
+
+def test_the_padded_jackknife_adds_half_a_cluster_to_the_effects_between_thresholds(tmp_path):
+    policy = {"type_b": [0.4, 0.5], "tpb": [0, 0.2, 0.4]}
+    fit = policies(DATA, policy=policy, outcome="score", propensity=0.5, nuisance=LinearRegression())
+    padded = bn.load(fit.save(tmp_path / "fit")).with_correction("padded_jackknife").tidy()
+    table, between = fit.tidy(), (padded["policy"] == "tpb") & padded["term"].str.match("overall|spillover")
+    pd.testing.assert_frame_equal(
+        *(own[~between].drop(columns=["df", "conf_low", "conf_high", "p_value"]) for own in (padded, table))
+    )
+    # Under TPB at 0, a cluster's estimate is its observed mean.
+    spread = DATA.groupby("bari")["score"].mean().std()
+    added = (padded["std_error"] ** 2 - table["std_error"] ** 2)[between & (table["term"] == "overall")]
+    assert added.tolist() == pytest.approx([spread**2 / (2 * 60**2)] * 2)
 
 
 def test_thresholds_that_mean_the_same_do_not_warn():

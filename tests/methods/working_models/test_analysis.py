@@ -328,7 +328,7 @@ def test_a_ratio_whose_events_lie_in_one_cluster_has_no_jackknife():
         assert np.isfinite(numbers(analysis(data, effect="period", **options))).all()
 
 
-@mock.patch("bayesnuis.wedge.icc._DRAWS", 16)
+@mock.patch("bayesnuis.wedge.icc.DRAWS", 16)
 @settings(derandomize=True, deadline=None, max_examples=200)
 @given(
     st.integers(3, 14),

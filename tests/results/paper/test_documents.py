@@ -143,3 +143,11 @@ def test_a_plan_of_several_analyses_gives_one_report(tmp_path):
 def test_a_bad_plan_of_several_says_which_and_writes_nothing(plan, message, tmp_path):
     done = run(tmp_path, plan, "--out", str(tmp_path / "out"))
     assert (done.exit_code, message in done.output, (tmp_path / "out").exists()) == (2, True, False)
+
+
+def test_the_tables_of_a_format_2_file_open_whole():
+    saved = Path(__file__).parents[2] / "saved"
+    fit, expected = bn.load(saved / "2-paper.bayesnuis"), json.loads((saved / "2-paper.json").read_text())
+    for name in ("baseline_table", "outcome_table", "effect_table", "flow", "priors"):
+        assert getattr(fit, name)().to_numpy().tolist() == expected[name]
+    assert fit.call() == expected["call"]
