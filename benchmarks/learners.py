@@ -3,6 +3,9 @@
 from functools import partial
 from importlib.util import find_spec
 
+import numpy as np
+import pandas as pd
+
 import bayesnuis as bn
 
 COHORT = partial(bn.simulate.interference, policy={"type_b": [0.3]}, times=[0.3])
@@ -16,12 +19,12 @@ def risk(trial, seed, forest=False, **models):
     return bn.interference(trial.data, **trial.arguments, **models, seed=seed, progress=False).tidy().head(1)
 
 
-def beside_the_default(runs, forest=False, nuisance="bayes"):
+def beside_the_default(runs, forest=False, **models):
     def default(trial, seed):
         return risk(trial, seed)
 
     def other(trial, seed):
-        return risk(trial, seed, forest, nuisance=nuisance)
+        return risk(trial, seed, forest, **models)
 
     return COHORT, {"default": default, "other": other}, runs
 
@@ -31,3 +34,12 @@ if find_spec("sksurv"):
     STUDIES["learners forests"] = beside_the_default(40, forest=True)
 if find_spec("pymc_bart"):
     STUDIES["learners bart"] = beside_the_default(3, nuisance="bart")
+    STUDIES["learners propensity by bart"] = beside_the_default(12, propensity="bart")
+
+
+def paired(study):
+    """Both analyses see the same cohorts, so the ratio of their standard errors is precise in few runs."""
+    estimates, errors = (study.runs.pivot(index="run", columns="analysis", values=v) for v in ("estimate", "std_error"))
+    logs = np.log(errors["other"] / errors["default"])
+    spreads = {f"sd_{name}": own.std() for name, own in estimates.items()}
+    return pd.DataFrame([{"runs": len(logs), **spreads, "se_ratio": np.exp(logs.mean()), "its_error": logs.sem()}])

@@ -76,5 +76,5 @@ if __name__ == "__main__":
             checkpoint = options.folder / f"{name}.jsonl"
             study = bn.simulate.study(generator, analyses, options.runs or runs, 0, options.jobs, checkpoint=checkpoint)
             print(f"\n## {name}")
-            print(report(study).round(4).to_string(index=False))
+            print((learners.paired if name in learners.STUDIES else report)(study).round(4).to_string(index=False))
             print(*(f"{count} failed: {error}" for *_, error, count in study.failures[:3].values), sep="\n", flush=True)

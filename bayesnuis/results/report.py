@@ -70,16 +70,18 @@ def as_text(table: pd.DataFrame) -> list[list[str]]:
 def in_columns(rows: list[list[str]]) -> Iterator[list[list[str]]]:
     """A table too wide for a page as several, each with the columns that name the rows."""
     keys = 2 if rows[0][:2] in (["Within", "Outcome"], ["Name", "Effect"]) else 1
-    longest_words = [max(map(len, heading.split() or [""])) for heading in rows[0]]
-    widths = [
-        2 + min(max(word, *map(len, cells[1:]), 0), _LONG) for word, *cells in zip(longest_words, *rows, strict=True)
-    ]
-    blocks: list[list[int]] = [[]]
+    widths, blocks = column_widths(rows), [list[int]()]
     for column in range(keys, len(widths)):
         if blocks[-1] and sum(widths[own] for own in (*range(keys), *blocks[-1], column)) > _PAGE:
             blocks.append([])
         blocks[-1].append(column)
     return ([[row[own] for own in (*range(keys), *block)] for row in rows] for block in blocks)
+
+
+def column_widths(rows: list[list[str]]) -> list[int]:
+    """In characters. Headings and long cells may wrap."""
+    columns = zip(*rows, strict=True)
+    return [2 + min(max(map(len, ["", *heading.split(), *cells])), _LONG) for heading, *cells in columns]
 
 
 def _words(rows: list[list[str]]) -> list[bool]:

@@ -66,6 +66,6 @@ def test_the_summary_counts_by_arm(example, missing):
 
 def test_a_blank_arm_is_counted_and_observation_needs_the_model():
     example = EXAMPLES["cluster_trial"]
-    assert "rows with arm = blank: arm in" in said(example.run(blanked(example, "arm"), missing="drop"))
+    assert "rows with arm = blank: arm is blank in" in said(example.run(blanked(example, "arm"), missing="drop"))
     with pytest.raises(bn.DataError, match='Pass missing="model"'):
         example.run(observation="bayes")

@@ -191,7 +191,7 @@ REFUSED = {
     "too many folds": (DATA, {"folds": 17}, "16 clusters"),
     "no folds": (DATA, {"folds": 0}, "folds=0"),
     "fractional seed": (DATA, {"seed": 0.5}, "seed=0.5"),
-    "unknown nuisance": (DATA, {"nuisance": "bart"}, '"ensemble"'),
+    "unknown nuisance": (DATA, {"nuisance": "barth"}, '"ensemble"'),
     "estimator class": (DATA, {"nuisance": LinearRegression}, r"LinearRegression\(\)"),
     "classifier for a score": (DATA, {"nuisance": LogisticRegression()}, "Pass a regressor"),
     "unknown nuisance key": (DATA, {"nuisance": {"model": "bayes", "prior": {}}}, 'Did you mean "priors"'),

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from bayesnuis.errors import plain
-from bayesnuis.results.report import Report, Section, as_text, in_columns
+from bayesnuis.results.report import Report, Section, as_text, column_widths, in_columns
 
 _CONTROLS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")  # XML cannot hold them
 _NOT_IN_A_SHEETS_NAME = re.compile(r"[\[\]:*?/\\']")
-_PAGE_WIDTH = 6.5  # inches
+_PAGE_WIDTH, _CHARACTER = 6.5, 0.07  # inches
 
 
 def to_word(report: Report, path: Path) -> None:
@@ -53,7 +53,7 @@ def to_excel(report: Report, path: Path) -> None:
 
 
 def _add_section(document: Any, section: Section) -> None:
-    from docx.shared import Inches, Pt
+    from docx.shared import Inches
 
     for name, text in section.facts.items():
         line = document.add_paragraph()
@@ -62,12 +62,7 @@ def _add_section(document: Any, section: Section) -> None:
     for note in section.notes:
         document.add_paragraph(_writable(note), "List Bullet")
     for block in () if section.table is None else in_columns(as_text(section.table)):
-        table = document.add_table(len(block), len(block[0]), "Light List")
-        for row, texts in zip(table.rows, block, strict=True):
-            for cell, text in zip(row.cells, texts, strict=True):
-                run = cell.paragraphs[0].add_run(_writable(text))
-                run.font.size, run.bold = Pt(8.5), texts is block[0]
-        document.add_paragraph()
+        _add_table(document, block)
     if section.text:
         document.add_paragraph(_writable(section.text))
     if section.code:
@@ -77,6 +72,23 @@ def _add_section(document: Any, section: Section) -> None:
         figure.savefig(picture, format="png", dpi=200)
         document.add_picture(picture, Inches(min(figure.get_figwidth(), _PAGE_WIDTH)))
         document.add_paragraph(_writable(caption), "Caption")
+
+
+def _add_table(document: Any, rows: list[list[str]]) -> None:
+    from docx.shared import Inches, Pt
+
+    table = document.add_table(len(rows), len(rows[0]), "Table Grid")
+    words = [max(map(len, " ".join(cells).split() or [""])) for cells in zip(*rows, strict=True)]
+    least, wanted = _CHARACTER * (np.array(words) + 3), _CHARACTER * (np.array(column_widths(rows)) + 1)
+    extra = np.maximum(wanted - least, 0)  # so that a narrow page breaks lines, and not words
+    inches = least + extra * np.clip((_PAGE_WIDTH - least.sum()) / max(extra.sum(), _CHARACTER), 0, 1)
+    for column, width in zip(table.columns, inches, strict=True):
+        column.width = Inches(width)
+    for row, texts in zip(table.rows, rows, strict=True):
+        for cell, text, width in zip(row.cells, texts, inches, strict=True):
+            run = cell.paragraphs[0].add_run(_writable(text))
+            run.font.size, run.bold, cell.width = Pt(8), texts is rows[0], Inches(width)
+    document.add_paragraph()
 
 
 def _add_sheets(book: Any, sheets: Mapping[str, pd.DataFrame]) -> None:
