@@ -1,7 +1,7 @@
 """The call that reproduces an analysis, as Python."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, MappingView
 from dataclasses import dataclass, fields
 from os import PathLike
 from pathlib import PurePath
@@ -49,12 +49,12 @@ def source(value: Any) -> str:
         return f'float("{value}")'
     if isinstance(value, pd.Timestamp | np.datetime64):
         return f'pd.Timestamp("{value}")'
-    if isinstance(value, Mapping | pd.Series):
+    if isinstance(value, Mapping) or (isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex)):
         return "{" + ", ".join(f"{source(key)}: {source(own)}" for key, own in value.items()) + "}"
     if isinstance(value, tuple):
         return f"({', '.join(map(source, value))}{',' * (len(value) == 1)})"
-    if isinstance(value, list | set | frozenset | np.ndarray | pd.Index):
-        items = sorted(value, key=str) if isinstance(value, set | frozenset) else value
+    if isinstance(value, list | set | frozenset | np.ndarray | pd.Index | pd.Series | MappingView):
+        items: Any = sorted(value, key=str) if isinstance(value, set | frozenset) else value
         return f"[{', '.join(map(source, items))}]"
     if type(value).__module__.startswith("bayesnuis.") and hasattr(value, "__dataclass_fields__"):
         texts = {own: source(getattr(value, own.name)) for own in fields(value)}

@@ -43,6 +43,11 @@ def test_plain_data_is_written_as_it_reads(value):
     assert eval(source(value), {"pd": pd}) == value
 
 
+@pytest.mark.parametrize("names", [pd.Series(["a", "b"]), {"a": 1, "b": 2}.keys(), {"b", "a"}, np.array(["a", "b"])])
+def test_any_collection_of_names_is_written_as_a_list(names):
+    assert source(names) == '["a", "b"]'
+
+
 def test_word_and_excel_keep_users_text_as_text(tmp_path):
     fit = bn.cluster_trial(parallel().rename(columns={"age": HOSTILE}), **PARALLEL, covariates=[HOSTILE])
     label = HOSTILE.replace("\x07", "\\x07") + ", mean (SD)"
