@@ -33,7 +33,7 @@ STUDIES = {"learners ensemble": beside_the_default(12, nuisance="ensemble")}
 if find_spec("sksurv"):
     STUDIES["learners forests"] = beside_the_default(40, forest=True)
 if find_spec("pymc_bart"):
-    STUDIES["learners bart"] = beside_the_default(3, nuisance="bart")
+    STUDIES["learners bart"] = beside_the_default(4, nuisance="bart")
     STUDIES["learners propensity by bart"] = beside_the_default(12, propensity="bart")
 
 

@@ -1,4 +1,7 @@
-"""Default Bayesian analyses against the same calls in 0.1.0, which is taken from the repository's history."""
+"""Default Bayesian analyses against the same calls in 0.1.0, which is taken from the repository's history.
+
+The two versions take turns, each in its own process, so that a busy spell slows both. Each one's quickest counts.
+"""
 
 import io
 import json
@@ -42,45 +45,44 @@ def calls():
     pairs, stages = bn.simulate.pairwise("II", 200, seed=1), bn.simulate.LagoDesign(explained=0.5, centers=10)
     staged = bn.simulate.lago(stages, seed=1)
     return {
-        "stepped wedge, continuous": (wedge(18, 7, 15), 3),
-        "stepped wedge, binary": (wedge(18, 7, 15, binary=True), 3),
-        "pairwise": (partial(bn.pairwise, pairs.data, **pairs.arguments), 3),
-        "lago": (partial(bn.lago, staged.data, **staged.arguments), 3),
-        "cohort wedge of 60 periods, 10 to a cluster": (wedge(30, 60, 10, cohort=True), 1),
-        "interference with 10 covariates": (wide_cohort(10), 2),
-        "interference with 100 covariates": (wide_cohort(100), 1),
+        "stepped wedge, continuous": (wedge(18, 7, 15), 6),
+        "stepped wedge, binary": (wedge(18, 7, 15, binary=True), 6),
+        "pairwise": (partial(bn.pairwise, pairs.data, **pairs.arguments), 6),
+        "lago": (partial(bn.lago, staged.data, **staged.arguments), 6),
+        "cohort wedge of 60 periods, 10 to a cluster": (wedge(30, 60, 10, cohort=True), 2),
+        "interference with 10 covariates": (wide_cohort(10), 4),
+        "interference with 100 covariates": (wide_cohort(100), 2),
     }
 
 
-def measure():
-    """For each call: its rows, its quickest seconds, and its estimates and standard errors."""
-    found = {}
-    for name, (call, repeats) in calls().items():
-        fits, seconds = zip(*(timed(call) for _ in range(repeats)), strict=True)
-        found[name] = [
-            len(fits[0].data),
-            min(seconds),
-            *fits[0].tidy()[["estimate", "std_error"]].T.to_numpy().tolist(),
-        ]
-    return found
-
-
-def in_the_release():
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True).stdout
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-        script = f"import sys; sys.path[:0] = [{folder!r}]; sys.path.append({str(Path(__file__).parent)!r})\n"
-        script += "import bayesnuis, json, runpy\n"
-        script += f"print(json.dumps(runpy.run_path({__file__!r})['measure']()))"
-        return json.loads(
-            subprocess.run([sys.executable, "-c", script], cwd=folder, capture_output=True, check=True).stdout
+def serve():
+    """For each name read: the call's seconds, rows, estimates and standard errors."""
+    known = calls()
+    for name in sys.stdin:
+        fit, seconds = timed(known[name.strip()][0])
+        print(
+            json.dumps([seconds, len(fit.data), *fit.tidy()[["estimate", "std_error"]].T.values.tolist()]), flush=True
         )
+
+
+def worker(folder):
+    script = f"import sys; sys.path[:0] = {[str(folder), str(Path(__file__).parent)]!r}; import release_speed as own"
+    command = [sys.executable, "-c", f"{script}; own.serve()"]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def ask(process, name):
+    print(name, file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
 
 
 if __name__ == "__main__":
-    before = in_the_release()
-    for name, (rows, seconds, estimates, errors) in measure().items():
-        gap = np.max(np.abs(np.subtract(estimates, before[name][2])) / errors)
-        print(
-            f"{name}, {rows:,} rows: {seconds:.2f} s, {before[name][1] / seconds:.1f} times as fast; moved {gap:.0e} SE"
-        )
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True).stdout
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        with worker(folder) as old, worker(ROOT) as new:
+            for name, (_, repeats) in calls().items():
+                before, now = map(min, zip(*((ask(old, name), ask(new, name)) for _ in range(repeats)), strict=True))
+                gap = np.max(np.abs(np.subtract(now[2], before[2])) / now[3])
+                speed = f"{now[0]:.2f} s, {before[0] / now[0]:.1f} times as fast"
+                print(f"{name}, {now[1]:,} rows: {speed}; moved {gap:.0e} SE", flush=True)

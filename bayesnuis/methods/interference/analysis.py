@@ -99,7 +99,7 @@ def interference(
     small_sample : {"auto", "jackknife", "mancl_derouen", "kauermann_carroll", "df", "none", "padded_jackknife"}
         "auto" is the delete-one-cluster jackknife with Satterthwaite's degrees of freedom, and limits for risks
         on the logit scale. With ``saturation`` it is "kauermann_carroll", which gives the design-based variance.
-        "padded_jackknife" also holds for TPB's overall and spillover effects when few clusters lie between thresholds.
+        "padded_jackknife" is safer for TPB's overall and spillover effects, if few clusters lie between thresholds.
     folds : int or column name
     repeats : int
         Random splits into folds, over which each cluster's contribution is averaged.

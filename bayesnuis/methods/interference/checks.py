@@ -18,7 +18,7 @@ _LEAST_EFFECTIVE = 10
 _LEAST_TELLING = 2.5  # in simulation, effects covered 29% of the time with no such cluster, and 88% with one
 _LEAST_TELLING_EVENTS = 2  # in simulation, effects covered as little as 55% with none, and 91% with one
 _LEAST_EVENTS = 5
-_PADDING = ' For TPB\'s overall and spillover effects, small_sample="padded_jackknife" allows for this.'
+_PADDING = ' For TPB\'s overall and spillover effects, small_sample="padded_jackknife" is safer.'
 _TWO_STAGE = "If clusters were randomised to saturations, name that column in saturation."
 _MAX_CONTRIBUTIONS = 10**7
 

@@ -130,7 +130,8 @@ class Bart:
             step = pm.NUTS(rest, target_accept=0.95)
             trace = pm.sample(step=[step], var_names=[own.name for own in rest], random_seed=seed, **options)
         draws = as_draws(trace, model)
-        history = list(model["trees"].owner.op.all_trees)
+        history = list(sampled := model["trees"].owner.op.all_trees)
+        sampled.clear()  # PyMC's registries keep every model's list alive
         state = _State(_Scale.of(examples.outcome), history, draws, seed)
         return Fit(state, self.description, _judge(draws))
 
