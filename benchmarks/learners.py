@@ -31,15 +31,21 @@ def beside_the_default(runs, forest=False, **models):
 
 STUDIES = {"learners ensemble": beside_the_default(12, nuisance="ensemble")}
 if find_spec("sksurv"):
-    STUDIES["learners forests"] = beside_the_default(40, forest=True)
+    STUDIES["learners forests"] = beside_the_default(70, forest=True)
 if find_spec("pymc_bart"):
     STUDIES["learners bart"] = beside_the_default(4, nuisance="bart")
     STUDIES["learners propensity by bart"] = beside_the_default(12, propensity="bart")
 
 
 def paired(study):
-    """Both analyses see the same cohorts, so the ratio of their standard errors is precise in few runs."""
+    """Both analyses see the same cohorts, so their ratios are more precise than either's own SD."""
     estimates, errors = (study.runs.pivot(index="run", columns="analysis", values=v) for v in ("estimate", "std_error"))
-    logs = np.log(errors["other"] / errors["default"])
-    spreads = {f"sd_{name}": own.std() for name, own in estimates.items()}
-    return pd.DataFrame([{"runs": len(logs), **spreads, "se_ratio": np.exp(logs.mean()), "its_error": logs.sem()}])
+    logs, runs = np.log(errors["other"] / errors["default"]), len(errors)
+
+    def sd_ratio(rows):
+        return rows["other"].std() / rows["default"].std()
+
+    jackknife = np.std([sd_ratio(estimates.drop(run)) for run in estimates.index]) * np.sqrt(runs - 1)
+    coverage = study.tidy().set_index("analysis")["coverage"].add_prefix("coverage_")
+    ratios = {"sd_ratio": sd_ratio(estimates), "sd_error": jackknife, "se_ratio": np.exp(logs.mean())}
+    return pd.DataFrame([{"runs": runs, **ratios, "se_error": logs.sem(), **coverage}])
