@@ -126,6 +126,7 @@ def confounded():
     [{"censoring": "kaplan_meier", "survival": "cox"}, {"survival": "kaplan_meier"}],
     ids=["survival", "censoring"],
 )
+@pytest.mark.slow
 def test_either_model_removes_the_bias_of_uneven_censoring(models):
     (trial, truth), shared = confounded(), {"folds": 2, "nuisance": bn.Bayes(draws=100)}
     plain = row(bn.cluster_trial(trial.data, **trial.arguments, nuisance="none").tidy(), "difference")

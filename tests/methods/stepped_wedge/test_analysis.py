@@ -153,6 +153,7 @@ def test_simulated_truth_is_recovered(effect, randomised):
     assert (abs(table["estimate"] - trial.truth["truth"]) < 3.5 * table["std_error"]).all()
 
 
+@pytest.mark.slow
 def test_simulator_reproduces_the_papers_spread():
     # Table 2 of Lyu and Wang, unadjusted with 20 clusters: 0.872 under independence.
     trials = (bn.simulate.stepped_wedge(20, noise=False, seed=seed) for seed in range(300))
@@ -162,6 +163,7 @@ def test_simulator_reproduces_the_papers_spread():
     assert np.std(estimates) == pytest.approx(0.872, rel=0.15)
 
 
+@pytest.mark.slow
 def test_default_intervals_cover_with_twelve_clusters():
     tables = [analyse(make_trial(12, seen=0.7, seed=seed)).tidy().iloc[0] for seed in range(300)]
     covered = np.mean([row["conf_low"] < 0.4 < row["conf_high"] for row in tables])
