@@ -31,7 +31,7 @@ class MeanModel:
         self.by_sequence = np.concatenate([intercepts, design.indicators], axis=2)
 
     def predictor(self, coefficients: np.ndarray) -> np.ndarray:
-        """X times the coefficients."""
+        """X times the coefficients, or each column of them."""
         cells = (self.by_sequence @ coefficients[: self.effects.stop])[self.design.sequence]
         return self.design.by_row(cells) + self.covariates @ coefficients[self.slopes]
 
@@ -46,11 +46,13 @@ class MeanModel:
         return len(self.covariates) * self.design.shape[0] >= 5 * 10**6
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """X' times a value per row."""
-        by_sequence = self.design.sequence_sums(self.design.cell_sums(values[:, None])[..., 0])
-        return np.concatenate(
-            [np.tensordot(by_sequence, self.by_sequence), self.design.weighted(values) @ self.covariates]
-        )
+        """X' times a value per row, or each column of them."""
+        sums = self.design.sequence_sums(self.design.cell_sums(values)).reshape(-1, *values.shape[1:])
+        by_cell = self.by_sequence.reshape(len(sums), -1)
+        return np.concatenate([by_cell.T @ sums, self.covariates.T @ self.design.weighted(values)])
+
+    def rows_of(self, cluster: int) -> slice:
+        return slice(*self.edges[cluster : cluster + 2])
 
     def cell_totals(self, values: np.ndarray) -> np.ndarray:
         """The same within each cell, of shape (clusters, periods, coefficients)."""

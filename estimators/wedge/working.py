@@ -34,12 +34,12 @@ class Working:
         return self._gain[..., None] * (np.eye(self._gain.shape[1]) - self._pull[:, None, :])
 
     def solve(self, values: np.ndarray) -> np.ndarray:
-        """R^-1 times a value per row."""
+        """R^-1 times a value per row, or each column of them."""
         if self.independent:
             return values
-        design, means = self._design, self._design.cell_means(values[:, None])[..., 0]
-        between = self._gain * (means - (self._pull * means).sum(axis=1, keepdims=True)) / design.divisors
-        return values / self.rest + design.by_row(between - means / self.rest)
+        design, means = self._design, self._design.cell_means(values)
+        between = (self._gain / design.divisors)[..., None] * (means - self._pull[:, None] @ means)
+        return values / self.rest + design.by_row(between - means / self.rest).reshape(values.shape)
 
     def products(self, model: MeanModel, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Each cluster's X' diag(left) R^-1 diag(right) X."""

@@ -1,6 +1,6 @@
 """Generalised estimating equations with a nested working correlation (Wang, Wang and Li, section 5)."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from estimators.wedge.working import Working, moment_estimates, nearest_valid
 CORRELATIONS = ("independence", "exchangeable", "nested", "cluster_period")
 _ROUNDS = 200
 _LARGEST_STEP = 3.0
+_IN_CACHE = 2**15  # rows times refits
 
 
 class NoSolutionError(ArithmeticError):
@@ -49,28 +50,57 @@ class GeeFit(MeanFit):
         steps = solvers @ (scores + (self.shares.sum(axis=0) - self.bread) @ solvers @ scores)
         return self.coefficients - steps[..., 0]
 
-    def refit(self, cluster: int) -> np.ndarray:
-        """The coefficients without one cluster, at the same working correlation.
+    def refits(self, clusters: np.ndarray) -> Iterator[np.ndarray]:
+        """The coefficients without each of these clusters in turn, at the same working correlation.
 
         Any that run to infinity are returned large, where the means that they govern are at their limits.
         """
-        model, rows = self.model, slice(*self.model.edges[cluster : cluster + 2])
+        at_once = 1 + _IN_CACHE // len(self.outcome)
+        for first in range(0, len(clusters), at_once):
+            yield from self._descend(clusters[first : first + at_once])
+
+    def _descend(self, clusters: np.ndarray) -> np.ndarray:
+        """Scoring steps that keep their matrix for as long as they shrink quickly; NaN if they never settle."""
         total = self.shares.sum(axis=0)
-        size = np.diag(total) * np.where(model.lost_without[cluster].any(), 1, 1e-4)
+        sizes = np.diag(total) * np.where(self.model.lost_without[clusters].any(axis=1, keepdims=True), 1, 1e-4)
+        matrices = pseudo_inverse(total - self.shares[clusters], sizes)[0]
+        matrices += matrices @ (total - self.bread) @ matrices  # nearer the observed bread's inverse: saves a step
 
-        def score(coefficients: np.ndarray) -> np.ndarray:
-            values = _score_rows(self.link, self.outcome, model.predictor(coefficients), self.working)
-            values[rows] = 0
-            return model.total(values)
+        steps = _limited(np.einsum("kij,kj->ki", matrices, -self.scores[clusters]))
+        coefficients, moving = self.coefficients + steps, np.arange(len(clusters))
+        enough = (1e-3 if self.model.large else 1e-7) * _length(steps) + 1e-10
+        for _ in range(_ROUNDS):
+            scores, before = self._scores_without(clusters[moving], coefficients[moving]), _length(steps)
+            steps = np.einsum("kij,kj->ki", matrices[moving], scores)
+            for slow in np.flatnonzero(_length(steps) > 0.3 * before + 1e-10):
+                own = moving[slow]
+                matrices[own] = pseudo_inverse(self._bread_without(clusters[own], coefficients[own]), sizes[own])[0]
+                steps[slow] = matrices[own] @ scores[slow]
+            coefficients[moving] += _limited(steps)
+            # Steps shrink by a steady ratio, which tells how far there is still to go.
+            settled = _length(steps) ** 2 <= enough[moving] * np.maximum(before, 1e-10)
+            moving, steps = moving[~settled], steps[~settled]
+            if not len(moving):
+                break
+        coefficients[moving] = np.nan
+        return coefficients
 
-        def solver(coefficients: np.ndarray) -> np.ndarray:
-            root = _pearson(self.link, self.outcome, model.predictor(coefficients))[1]
-            root[rows] = 0
-            return pseudo_inverse(self.working.products(model, root, root).sum(axis=0), size)[0]
+    def _scores_without(self, clusters: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """The estimating function without each cluster, at that cluster's row of ``coefficients``."""
+        eta, outcome = self.model.predictor(coefficients.T), self.outcome[:, None]
+        if self.working.independent:
+            values = outcome - self.link.mean(eta)
+        else:
+            errors, root = _pearson(self.link, outcome, eta)
+            values = root * self.working.solve(errors)
+        for column, cluster in enumerate(clusters):
+            values[self.model.rows_of(cluster), column] = 0
+        return self.model.total(values).T
 
-        first = pseudo_inverse(total - self.shares[cluster], size)[0]
-        first += first @ (total - self.bread) @ first  # nearer the observed bread's inverse, which saves a step
-        return _descend(self.coefficients, -self.scores[cluster], first, score, solver, 1e-3 if model.large else 1e-7)
+    def _bread_without(self, cluster: int, coefficients: np.ndarray) -> np.ndarray:
+        root = _pearson(self.link, self.outcome, self.model.predictor(coefficients))[1]
+        root[self.model.rows_of(cluster)] = 0
+        return self.working.products(self.model, root, root).sum(axis=0)
 
 
 def fit_gee(model: MeanModel, outcome: np.ndarray, family: str, correlation: str) -> GeeFit:
@@ -125,37 +155,9 @@ def _pearson(link: Link, outcome: np.ndarray, eta: np.ndarray) -> tuple[np.ndarr
     return (outcome - mean) / root, root
 
 
-def _score_rows(link: Link, outcome: np.ndarray, eta: np.ndarray, working: Working) -> np.ndarray:
-    """The values whose product with X is the estimating function."""
-    if working.independent:
-        return outcome - link.mean(eta)
-    errors, root = _pearson(link, outcome, eta)
-    return root * working.solve(errors)
+def _length(steps: np.ndarray) -> np.ndarray:
+    return np.abs(steps).max(axis=-1)
 
 
-def _limited(step: np.ndarray) -> np.ndarray:
-    return step * _LARGEST_STEP / max(np.abs(step).max(), _LARGEST_STEP)
-
-
-def _descend(
-    start: np.ndarray,
-    gradient: np.ndarray,
-    matrix: np.ndarray,
-    score: Callable[[np.ndarray], np.ndarray],
-    solver: Callable[[np.ndarray], np.ndarray],
-    tolerance: float,
-) -> np.ndarray:
-    """Scoring steps that keep their ``matrix`` for as long as they shrink quickly; NaN if they never settle."""
-    step = _limited(matrix @ gradient)
-    coefficients, enough = start + step, tolerance * np.abs(step).max() + 1e-10
-    for _ in range(_ROUNDS):
-        gradient, before = score(coefficients), np.abs(step).max()
-        step = matrix @ gradient
-        if np.abs(step).max() > 0.3 * before + 1e-10:
-            matrix = solver(coefficients)
-            step = matrix @ gradient
-        coefficients = coefficients + _limited(step)
-        # Steps shrink by a steady ratio, which tells how far there is still to go.
-        if np.abs(step).max() ** 2 <= enough * max(before, 1e-10):
-            return coefficients
-    return np.full_like(start, np.nan)
+def _limited(steps: np.ndarray) -> np.ndarray:
+    return steps * _LARGEST_STEP / np.maximum(_length(steps), _LARGEST_STEP)[..., None]

@@ -58,7 +58,7 @@ class Levels:
         if np.isnan(coefficients).any():
             return np.full(len(members), np.nan)
         shifts, weights = model.covariates @ coefficients[model.slopes], model.design.weighted(np.ones(model.edges[-1]))
-        weights[slice(*model.edges[cluster : cluster + 2])] = 0
+        weights[model.rows_of(cluster)] = 0
         sums, totals = np.zeros((2, len(self._regressors)))
         for stratum, rows in enumerate(self._rows_of):
             own = self._stratum == stratum
@@ -67,9 +67,11 @@ class Levels:
         return members @ sums / (members @ totals)
 
     @cached_property
-    def _rows_of(self) -> list[np.ndarray]:
+    def _rows_of(self) -> list[np.ndarray | slice]:
         """By stratum."""
         design = self._fit.model.design
+        if design.strata == 1:
+            return [slice(None)]
         return [np.flatnonzero(design.cluster_stratum[design.cluster] == own) for own in range(design.strata)]
 
     @cached_property

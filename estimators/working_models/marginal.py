@@ -8,6 +8,7 @@ Each stratum's rows keep their own intercepts. Pooling then runs over strata too
 taken over the strata in which that effect is seen.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -91,12 +92,19 @@ class Marginal:
 
     def coefficient_equation(self) -> Equation:
         """For the model's own coefficients."""
-        clusters, model = len(self._direct), self.fit.model
+        model = self.fit.model
+
+        def deleted() -> np.ndarray:
+            found = self._first_order[0].copy()
+            for cluster, coefficients in self._refits(iter):
+                found[cluster] = coefficients
+            return np.where(model.lost_without, np.nan, found)
+
         return Equation(
             estimate=self.fit.coefficients,
-            clusters=clusters,
+            clusters=len(self._direct),
             scores=lambda leverage: [self._through_coefficients(np.eye(model.size), leverage)],
-            deleted=lambda: np.where(model.lost_without, np.nan, [self._refit(i) for i in range(clusters)]),
+            deleted=deleted,
             deletions=model.design.deletions,
             parameters=len(self.effects) + model.design.strata - 1,
         )
@@ -120,11 +128,10 @@ class Marginal:
         direct = DiagonalScores((shown @ by_cluster).T, self._shares[:, None])
 
         def deleted() -> np.ndarray:
-            coefficients, _, slight = self._first_order
-            changes = (coefficients - self.fit.coefficients) @ by_coefficient.T
+            changes = (self._first_order[0] - self.fit.coefficients) @ by_coefficient.T
             found = means + changes - (by_cluster / (1 - self._shares)).T
-            for cluster in track(np.flatnonzero(~slight).tolist()):
-                found[cluster] = levels.means_without(members, cluster, self._refit(cluster))
+            for cluster, coefficients in self._refits(track):
+                found[cluster] = levels.means_without(members, cluster, coefficients)
             return np.where(self._means_lost, np.nan, combine(found, shown))
 
         return Equation(
@@ -175,17 +182,18 @@ class Marginal:
             slight &= np.abs(moves).max(axis=1) <= _SLIGHT
         return coefficients, self.effects + moves, slight
 
-    def _refit(self, cluster: int) -> np.ndarray:
+    def _refits(self, track: Track) -> Iterator[tuple[int, np.ndarray]]:
+        """Each cluster whose deletion is not slight, with the coefficients fitted to the others."""
         coefficients, _, slight = self._first_order
-        if isinstance(self.fit, GeeFit) and self.fit.link.name != "identity" and not slight[cluster]:
-            return self.fit.refit(cluster)
-        return coefficients[cluster]
+        clusters, fit = np.flatnonzero(~slight), self.fit
+        if isinstance(fit, GeeFit) and fit.link.name != "identity":
+            return zip(track(clusters.tolist()), fit.refits(clusters), strict=True)
+        return zip(track(clusters.tolist()), coefficients[clusters], strict=True)
 
     def _deleted(self, track: Track) -> np.ndarray:
-        model, (_, effects, slight) = self.fit.model, self._first_order
-        effects = effects.copy()
-        for cluster in () if self._plain else track(np.flatnonzero(~slight).tolist()):
-            effects[cluster] = self._effects_without(cluster, self._refit(cluster))
+        model, effects = self.fit.model, self._first_order[1].copy()
+        for cluster, coefficients in () if self._plain else self._refits(track):
+            effects[cluster] = self._effects_without(cluster, coefficients)
         return np.where(model.lost_without[:, model.effects], np.nan, effects)
 
     def _effects_without(self, cluster: int, coefficients: np.ndarray) -> np.ndarray:
