@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 from bayesnuis.errors import plain
 from bayesnuis.results.figures import COLOURS, GREY, MARKERS, literal, new_panels
@@ -50,7 +51,7 @@ def curves(
                 if against == "parameter" and name in references and term not in list(_TITLES)[:4]:
                     zero = {"parameter": [references[name]], "estimate": 0.0, "conf_low": 0.0, "conf_high": 0.0}
                     own = pd.concat([own, pd.DataFrame(zero)]).sort_values("parameter", key=order.get_indexer)
-                _line(axes, own, against, colour, MARKERS[place % len(MARKERS)], literal(plain(value)))
+                _line(axes, own, against, colour, literal(plain(value)), place, len(values))
             effect = not term.startswith("risk")
             if effect:
                 axes.axhline(0, color=GREY, linewidth=0.8)
@@ -76,7 +77,7 @@ def risks(table: pd.DataFrame, measure: str, time_name: str, bands: str) -> Figu
         for axes, time in zip(panels, times, strict=True):
             own = rows if pd.isna(time) else rows[rows["time"] == time]
             for place, term in enumerate(("risk_treated", "risk_untreated")):
-                _line(axes, own[own["term"] == term], "parameter", COLOURS[place], MARKERS[place], _TITLES[term])
+                _line(axes, own[own["term"] == term], "parameter", COLOURS[place], _TITLES[term], place, 2)
             title = "" if pd.isna(time) else literal(f"By {time_name} {plain(time)}")
             axes.set(title=title, xlabel=_PARAMETERS.get(str(name), literal(str(name))), ylabel=literal(measure))
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
@@ -99,17 +100,20 @@ def design(kinds: np.ndarray, treatment: str) -> Figure:
     return figure
 
 
-def _line(axes: Axes, rows: pd.DataFrame, against: str, colour: object, marker: str, label: str) -> None:
+def _line(axes: Axes, rows: pd.DataFrame, against: str, colour: object, label: str, place: int, lines: int) -> None:
+    """One of a panel's ``lines``: with a band, or with bars that stand beside the other lines'."""
     x, low, high = (rows[name].infer_objects().to_numpy() for name in (against, "conf_low", "conf_high"))
     named = x.dtype.kind not in "iuf"  # named saturations and tuples have nothing between them
+    marker, banded = MARKERS[place % len(MARKERS)] if named or len(x) < 15 else "", len(x) > 2 and not named
     if named:
         x = np.array([literal(plain(value)) for value in x])
-    marker = marker if named or len(x) < 15 else ""
-    axes.plot(
-        x, rows["estimate"], linestyle="" if named else "-", color=colour, marker=marker, markersize=4, label=label
-    )
-    if len(x) > 2 and not named:
+    style = {"linestyle": "" if named else "-", "marker": marker, "markersize": 4}
+    (line,) = axes.plot(x, rows["estimate"], color=colour, label=label, **style)
+    if banded:
         axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
-    else:
-        axes.vlines(x, low, high, color=colour, alpha=0.6)
-        axes.margins(x=0.15)
+        return
+    inches = 0.07 * (place - (lines - 1) / 2)
+    beside = axes.transData + ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans)
+    for drawn in (line, axes.vlines(x, low, high, color=colour, alpha=0.6)):
+        drawn.set_transform(beside)
+    axes.margins(x=0.15)

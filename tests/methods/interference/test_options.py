@@ -26,7 +26,10 @@ def test_a_policy_of_two_parameters(tmp_path):
     one = policies(DATA, **PLAIN, policy={"own": bn.Policy(lambda p, cluster: by_age((0.7, p), cluster), [0.3])})
     found = table[table["parameter"] == "(0.7, 0.3)"].merge(one.tidy()[["term", "time"]])
     np.testing.assert_allclose(found[NUMBERS], one.tidy()[NUMBERS])
-    assert fit.plot_risks().axes[-1].get_xticklabels()[0].get_text() == "(0.4, 0.4)"
+    axes = fit.plot_risks().axes[-1]
+    assert axes.get_xticklabels()[0].get_text() == "(0.4, 0.4)"
+    treated, untreated = (bars.get_transform().transform((0, 0))[0] for bars in axes.collections)
+    assert untreated - treated > 4  # pixels, so that neither interval hides the other
     assert fit.plot("parameter").axes[0].lines[0].get_xdata().tolist() == [0.4, 0.6]
     assert "reference (0.6, 0.6)" in " ".join(fit.summary().split())
     with pytest.raises(bn.DataError, match="tuples of one length"):
