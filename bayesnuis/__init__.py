@@ -25,7 +25,7 @@ from bayesnuis.methods.working_models import (
     stepped_wedge_lmm as stepped_wedge_lmm,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = ["Bayes", "BayesnuisError", "BayesnuisWarning", "DataError", "FitError", "load", "read", "simulate"]
 __all__ += ["Design", "allocate", "compare", "power"]

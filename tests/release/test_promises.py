@@ -12,7 +12,7 @@ RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(pins.FOLD
 
 
 def recorded(section):
-    entries = [(version, *entry) for version, record in RELEASES.items() for entry in record[section].items()]
+    entries = [(version, *entry) for version, record in RELEASES.items() for entry in record.get(section, {}).items()]
     return pytest.mark.parametrize(("name", "then"), [pytest.param(k, v, id=f"{r} {k}") for r, k, v in entries])
 
 
@@ -23,6 +23,13 @@ def assert_accepts_the_same_calls(now, then, where):
     required = [[name, kind, None] for name, kind, _ in now]  # one that was required may gain a default
     assert [own for own in then if own not in now + required] == [], where
     assert [own for own in now if own not in then and own[2] is None] == [], where
+
+
+def assert_same_tables(now, then, tolerance=1e-6):
+    for table, columns in then.items():
+        for column, values in columns.items():
+            found = now[table][column]
+            np.testing.assert_allclose(found, values, rtol=tolerance, atol=tolerance / 100, err_msg=f"{table} {column}")
 
 
 @pytest.mark.parametrize("version", RELEASES)
@@ -49,10 +56,17 @@ def test_calls_that_sample_nothing_give_the_same_numbers(name, then):
     tolerance = 1e-4 if name in ("weibull", "decay lmm") else 1e-6
     now = pins.exact(name)
     assert now["terms"] == then["terms"]
-    for table, columns in then["tables"].items():
-        for column, values in columns.items():
-            found = now["tables"][table][column]
-            np.testing.assert_allclose(found, values, rtol=tolerance, atol=tolerance / 100, err_msg=f"{table} {column}")
+    assert_same_tables(now["tables"], then["tables"], tolerance)
+
+
+@recorded("members")
+def test_a_results_other_tables_give_the_same_numbers(name, then):
+    assert_same_tables(pins.members(name), then)
+
+
+@recorded("planning")
+def test_power_and_allocations_give_the_same_numbers(name, then):
+    assert_same_tables(pins.planning(name), then)
 
 
 @recorded("bayesian")

@@ -57,7 +57,7 @@ def interference(
     n_jobs: int = 1,
     progress: bool | str = "auto",
 ) -> InterferenceResult:
-    """Estimate risks, and direct, spillover and overall effects, under treatment policies (Lee et al.).
+    """Estimate risks, and direct, spillover and overall effects, under treatment policies (Lee et al. 2024).
 
     People may affect others in their cluster, through the share of them treated, but no one outside it.
     The covariates must explain both who is treated and who is censored. Clusters count equally.

@@ -68,7 +68,7 @@ def lago(
     n_jobs: int = 1,
     progress: bool | str = "auto",
 ) -> LagoResult:
-    """Fit a learn-as-you-go trial, from which the next package can be chosen (Bui et al.).
+    """Fit a learn-as-you-go trial, from which the next package can be chosen (Bui et al. 2026).
 
     All stages are pooled in one regression on the package delivered, with a fixed effect for each centre and
     stage. That removes confounding by centre, and adapting the package between stages needs no correction.

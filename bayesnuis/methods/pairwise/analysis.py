@@ -44,7 +44,7 @@ def pairwise(
     n_jobs: int = 1,
     progress: bool | str = "auto",
 ) -> PairwiseResult:
-    """Estimate how often a treated person fares better than a control, by the method of Chen and Li.
+    """Estimate how often a treated person fares better than a control, by the method of Chen and Li (2026).
 
     Whole clusters are randomised to two arms. The estimates are valid whether or not the nuisance model is right.
 

@@ -62,7 +62,7 @@ def stepped_wedge(
     n_jobs: int = 1,
     progress: bool | str = "auto",
 ) -> SteppedWedgeResult:
-    """Estimate treatment effects in a stepped-wedge trial, by the method of Lyu and Wang.
+    """Estimate treatment effects in a stepped-wedge trial, by the method of Lyu and Wang (2026).
 
     Pass ``correlation="bayes"`` for the most precise estimate in a trial of ordinary size.
 

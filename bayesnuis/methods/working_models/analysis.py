@@ -45,7 +45,7 @@ def stepped_wedge_lmm(
     missing: str = "error",
     progress: bool | str = "auto",
 ) -> MixedModelResult:
-    """Fit a linear mixed model to a stepped-wedge trial, with the robust inference of Wang, Wang and Li.
+    """Fit a linear mixed model to a stepped-wedge trial, with the robust inference of Wang, Wang and Li (2024).
 
     The mean has period intercepts, the effects, and covariates with common slopes; the fit is by maximum
     likelihood. If the effect structure is right, the effects are valid even when the covariate terms,
@@ -128,7 +128,7 @@ def stepped_wedge_gee(
     missing: str = "error",
     progress: bool | str = "auto",
 ) -> GeeResult:
-    """Fit GEE to a stepped-wedge trial, and standardise to marginal effects as Wang, Wang and Li do.
+    """Fit GEE to a stepped-wedge trial, and standardise to marginal effects as Wang, Wang and Li (2024) do.
 
     The mean has period intercepts, the effects, and covariates with common slopes, under the canonical link.
     The effects compare marginal means on the ``scale`` asked for; they are not the model's coefficients.
