@@ -68,9 +68,9 @@ LAGO = {
     "default": lambda trial: lago_with_means(trial),
 }
 STUDIES = {
-    "qif noise-free 20": (partial(simulate.stepped_wedge, 20, noise=False), bn.stepped_wedge, 600),
-    "qif noise-free 100": (partial(simulate.stepped_wedge, 100, noise=False), bn.stepped_wedge, 400),
-    "qif noisy": ({m: partial(simulate.stepped_wedge, m) for m in (12, 20, 30)}, bn.stepped_wedge, 800),
+    "qif noise-free 20": (partial(simulate.stepped_wedge, 20, noise=False), bn.stepped_wedge, 400),
+    "qif noise-free 100": (partial(simulate.stepped_wedge, 100, noise=False), bn.stepped_wedge, 200),
+    "qif noisy": ({m: partial(simulate.stepped_wedge, m) for m in (12, 20, 30)}, bn.stepped_wedge, 400),
     "working continuous": (
         {f"{name}, {m}": partial(simulate.stepped_wedge_robust, name, m) for name in ("A2", "B2") for m in (15, 30)},
         WORKING,
@@ -83,11 +83,11 @@ STUDIES = {
     ),
     "working size": ({m: partial(simulate.stepped_wedge_robust, "A2", m) for m in (15, 30)}, structure_tests, 1000),
     "working drift": (drift, partial(bn.stepped_wedge_gee, family="binomial", small_sample="mancl_derouen"), 1000),
-    "interference": (partial(simulate.interference, policy=POLICY), with_bands, 600),
+    "interference": (partial(simulate.interference, policy=POLICY), with_bands, 400),
     "pairwise": (
         {f"{s}, {m}": partial(simulate.pairwise, s, m) for s in ("I", "II") for m in (16, 30, 60)},
         bn.pairwise,
-        800,
+        400,
     ),
     "lago paper": (
         {

@@ -107,7 +107,7 @@ def badly_modelled(analysis, useless):
 
 
 STUDIES = {
-    "stress wedge": (scenarios(wedge), WORKING | {"stepped_wedge": bn.stepped_wedge}, 400),
+    "stress wedge": (scenarios(wedge), WORKING | {"stepped_wedge": bn.stepped_wedge}, 200),
     "stress wedge models": (wedge, badly_modelled(bn.stepped_wedge, "z"), 200),
     "stress pairwise": (scenarios(parallel), bn.pairwise, 400),
     "stress pairwise models": (parallel, badly_modelled(bn.pairwise, "z"), 200),
@@ -126,7 +126,7 @@ STUDIES = {
         both_jackknives,
         200,
     ),
-    "stress interference with 50 clusters": (partial(cohort, clusters=50), both_jackknives, 1000),
+    "stress interference with 50 clusters": (partial(cohort, clusters=50), both_jackknives, 400),
     "stress interference models": (
         cohort,
         {

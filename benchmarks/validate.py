@@ -17,6 +17,7 @@ import bayesnuis as bn
 
 GROUPS = (everyday, incomplete, planning, wedges, papers, stress, learners)
 STUDIES = {name: study for group in GROUPS for name, study in group.STUDIES.items()}
+UNSEEN = 2026  # for the studies of warnings: no limit was chosen on this seed
 SHOWN = ["runs", "failed", "warned", "bias", "bias_error", "empirical_se", "empirical_se_error", "mean_se"]
 SHOWN += ["coverage", "coverage_error", "width", "power"]
 
@@ -62,6 +63,16 @@ def report(study):
     )
 
 
+def run(name, runs, jobs, folder):
+    generator, analyses, usual = STUDIES[name]
+    seed = UNSEEN if name in stress.STUDIES or name.endswith("precision") else 0
+    warnings.simplefilter("ignore", bn.BayesnuisWarning)
+    study = bn.simulate.study(generator, analyses, runs or usual, seed, jobs, checkpoint=folder / f"{name}.jsonl")
+    print(f"\n## {name}")
+    print((learners.paired if name in learners.STUDIES else report)(study).round(4).to_string(index=False))
+    print(*(f"{count} failed: {error}" for *_, error, count in study.failures[:3].values), sep="\n", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="run only the studies whose names start with one of these")
@@ -70,11 +81,6 @@ if __name__ == "__main__":
     parser.add_argument("--folder", type=Path, default=Path(".validation"), help="delete it after changing the code")
     options = parser.parse_args()
     options.folder.mkdir(exist_ok=True)
-    warnings.simplefilter("ignore", bn.BayesnuisWarning)
-    for name, (generator, analyses, runs) in STUDIES.items():
+    for name in STUDIES:
         if not options.words or name.startswith(tuple(options.words)):
-            checkpoint = options.folder / f"{name}.jsonl"
-            study = bn.simulate.study(generator, analyses, options.runs or runs, 0, options.jobs, checkpoint=checkpoint)
-            print(f"\n## {name}")
-            print((learners.paired if name in learners.STUDIES else report)(study).round(4).to_string(index=False))
-            print(*(f"{count} failed: {error}" for *_, error, count in study.failures[:3].values), sep="\n", flush=True)
+            run(name, options.runs, options.jobs, options.folder)
