@@ -107,7 +107,7 @@ def _line(axes: Axes, rows: pd.DataFrame, against: str, colour: object, label: s
     marker, banded = MARKERS[place % len(MARKERS)] if named or len(x) < 15 else "", len(x) > 2 and not named
     if named:
         x = np.array([literal(plain(value)) for value in x])
-    style = {"linestyle": "" if named else "-", "marker": marker, "markersize": 4}
+    style: dict = {"linestyle": "" if named else "-", "marker": marker, "markersize": 4}
     (line,) = axes.plot(x, rows["estimate"], color=colour, label=label, **style)
     if banded:
         axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)

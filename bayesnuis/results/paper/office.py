@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from bayesnuis.results.report import Report, Section, as_text, column_widths, in
 _CONTROLS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")  # XML cannot hold them
 _NOT_IN_A_SHEETS_NAME = re.compile(r"[\[\]:*?/\\']")
 _PAGE_WIDTH, _CHARACTER = 6.5, 0.07  # inches
+_WIDEST, _LINE = 100, 15  # in a sheet: characters across a column, and points down a line
 
 
 def to_word(report: Report, path: Path) -> None:
@@ -45,11 +46,19 @@ def to_excel(report: Report, path: Path) -> None:
     for place, part in enumerate([report, *report.parts]):
         tables = {} if part.numbers is None else {"Numbers": part.numbers}
         tables |= {own.heading: own.table for own in part.sections if own.table is not None}
-        texts = [(own.heading, text) for own in part.sections for text in (own.text, *own.notes, own.code) if text]
-        tables["Notes"] = pd.DataFrame([("Title", part.title), *texts, ("", part.footer)], columns=["About", "Text"])
+        tables["Notes"] = pd.DataFrame(_texts(part), columns=["About", "Text"])
         sheets |= {f"{place} {heading}" if place else heading: table for heading, table in tables.items()}
     with path.open("wb") as file, xlsxwriter.Workbook(file) as book:
         _add_sheets(book, sheets)
+
+
+def _texts(report: Report) -> Iterator[tuple[str, str]]:
+    yield "Title", report.title
+    yield from (("Result", text) for text in report.leads)
+    for section in report.sections:
+        yield from section.facts.items()
+        yield from ((section.heading, text) for text in (section.text, *section.notes, section.code) if text)
+    yield "", report.footer
 
 
 def _add_section(document: Any, section: Section) -> None:
@@ -92,18 +101,35 @@ def _add_table(document: Any, rows: list[list[str]]) -> None:
 
 
 def _add_sheets(book: Any, sheets: Mapping[str, pd.DataFrame]) -> None:
-    bold = book.add_format({"bold": True, "bottom": 1})
+    bold, top = book.add_format({"bold": True, "bottom": 1}), book.add_format({"valign": "top"})
+    wrapped = book.add_format({"valign": "top", "text_wrap": True})
     for name, table in sheets.items():
         sheet = book.add_worksheet(_NOT_IN_A_SHEETS_NAME.sub(" ", name)[:31])
         for column, (heading, values) in enumerate(table.items()):
             sheet.write_string(0, column, str(heading), bold)
             for row, value in enumerate(values.tolist(), 1):
                 if isinstance(value, int | float) and not isinstance(value, bool) and np.isfinite(value):
-                    sheet.write_number(row, column, value)
+                    sheet.write_number(row, column, value, top)
                 elif pd.isna(value) is not True:
-                    sheet.write_string(row, column, _writable(plain(value)))
-        sheet.autofit()
-        sheet.freeze_panes(1, 0)
+                    text = _writable(plain(value))
+                    sheet.write_string(row, column, text, wrapped if _lines(text) > 1 else top)
+        _lay_out(sheet, table)
+
+
+def _lay_out(sheet: Any, table: pd.DataFrame) -> None:
+    """Rows are given their heights, since not every spreadsheet works them out for wrapped text."""
+    lines = table.map(_lines).to_numpy()
+    sheet.autofit()
+    for row, column in np.argwhere(lines > 1).tolist():
+        sheet.set_column(column, column, _WIDEST)
+        sheet.set_row(row + 1, _LINE * int(lines[row].max()))
+    sheet.set_landscape()
+    sheet.fit_to_pages(1, 0)  # one page across, and any number down
+    sheet.freeze_panes(1, 0)
+
+
+def _lines(value: object) -> int:
+    return sum(1 + len(line) // _WIDEST for line in str(value).split("\n"))
 
 
 def _writable(text: str) -> str:

@@ -55,6 +55,9 @@ def test_word_and_excel_keep_users_text_as_text(tmp_path):
     cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row]
     assert {cell.data_type for cell in cells} == {"s", "n"}
     assert label in [cell.value for cell in cells]
+    notes = {about.value: text for about, text in book["Notes"].iter_rows()}
+    assert notes["Estimand"].value
+    assert notes["Methods"].alignment.wrap_text
     numbers = pd.read_excel(tmp_path / "report.xlsx", "Numbers")
     assert numbers["estimate"].tolist() == pytest.approx(fit.tidy()["estimate"].tolist(), rel=1e-14)
 
