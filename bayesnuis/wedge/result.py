@@ -29,6 +29,11 @@ from estimators.core.inference import Inference, joint_test, precision_weighted
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+BY_CELL = "Every cluster-period counts equally."
+BY_INFORMATION = (
+    "People count by the information that they carry. If the effect varies with cluster size, this is "
+    "neither the average over people nor that over cluster-periods."
+)
 _STRUCTURES = {
     "constant": "assumed to be the same in every period and after any length of exposure",
     "duration": "for each length of exposure (duration 1 is the first treated period), assumed not to depend on "

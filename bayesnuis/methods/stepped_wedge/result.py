@@ -11,7 +11,7 @@ from bayesnuis.methods.stepped_wedge.losses import WedgeLosses
 from bayesnuis.results.numbers import read_level
 from bayesnuis.results.tipping import TippingPoint, tipping_point
 from bayesnuis.tables.columns import locate_label
-from bayesnuis.wedge.result import WedgeResult
+from bayesnuis.wedge.result import BY_CELL, BY_INFORMATION, WedgeResult
 from estimators.core.inference import Inference
 
 
@@ -27,12 +27,7 @@ class SteppedWedgeResult(WedgeResult):
 
     @property
     def _weighting(self) -> str:
-        if self._components is None:
-            return "Every cluster-period counts equally."
-        return (
-            "People count by the information that they carry. If the effect varies with cluster size, this is "
-            "neither the average over people nor that over cluster-periods."
-        )
+        return BY_CELL if self._components is None else BY_INFORMATION
 
     def variance_components(self) -> pd.Series:
         """With ``correlation="bayes"``, the posterior-mean variances of the adjusted outcome that weighted the effects.

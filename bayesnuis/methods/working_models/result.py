@@ -11,7 +11,7 @@ from scipy import stats
 
 from bayesnuis.results.summary import Summary, format_estimates
 from bayesnuis.storage.deferred import Deferred
-from bayesnuis.wedge.result import WedgeResult
+from bayesnuis.wedge.result import BY_CELL, BY_INFORMATION, WedgeResult
 from estimators.core.inference import Inference
 
 
@@ -29,6 +29,10 @@ class WorkingModelResult(WedgeResult):
 
     @property
     def _weighting(self) -> str:
+        if self._rows_stand_for == "cells":
+            return BY_CELL
+        if self.correlation != ("independence",):
+            return BY_INFORMATION
         unit = {"trials": "people", "exposure": "units of exposure"}.get(self._rows_stand_for, "rows")
         return f"The model weighs {unit}, not cluster-periods, equally."
 

@@ -379,3 +379,17 @@ def test_a_large_trials_shortcut_gives_the_exact_jackknife_to_three_digits(argum
             fit = bn.stepped_wedge_gee(trial.data, **trial.arguments | arguments)
         errors.append(np.append(fit.tidy()["std_error"], fit.coefficients()["std_error"]))
     assert 0 < np.abs(errors[0] / errors[1] - 1).max() < 1e-3
+
+
+@pytest.mark.parametrize("analysis", [bn.stepped_wedge_lmm, bn.stepped_wedge_gee])
+def test_the_methods_claim_equal_weights_only_under_independence(analysis):
+    trial = bn.simulate.ordinary_wedge(12, 3, seed=1)
+    arguments = trial.arguments | {"covariates": ()}
+    cells = trial.data.groupby(["cluster", "period"], as_index=False).mean()
+
+    def methods(data, correlation):
+        return analysis(data, **arguments, correlation=correlation).methods_paragraph()
+
+    assert "weighs rows, not cluster-periods, equally" in methods(trial.data, "independence")
+    assert "by the information" in methods(trial.data, "exchangeable")
+    assert "Every cluster-period counts equally" in methods(cells, "exchangeable")
