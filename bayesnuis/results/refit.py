@@ -13,7 +13,7 @@ from bayesnuis.nuisance.options import WORSE_THAN_MEANS
 from bayesnuis.results.nuisances import variance_ratio
 from bayesnuis.results.paper.call import Call
 from bayesnuis.results.paper.effects import Effects
-from bayesnuis.results.paper.priors import prior_table
+from bayesnuis.results.paper.priors import deferred_priors
 from bayesnuis.results.sensitivity import Refit
 from bayesnuis.storage.deferred import Deferred
 from bayesnuis.tables.cleaning import IDENTIFIERS
@@ -36,7 +36,7 @@ def refittable(function: Function) -> Function:
         # Set in place: a copy of the result would raise its warnings again.
         vars(result).update(
             _call=Call.of(function, data, arguments, result.correction),
-            _priors=Deferred(lambda _: prior_table(nuisances.fitted), ("",)),
+            _priors=result._priors or deferred_priors(nuisances.fitted),
         )
         if changes is None and not nuisances.fitted:
             return result

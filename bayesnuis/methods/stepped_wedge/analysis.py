@@ -14,6 +14,7 @@ from bayesnuis.nuisance.choice import read_nuisance
 from bayesnuis.nuisance.observation import describe_observation, read_observation
 from bayesnuis.nuisance.options import Options
 from bayesnuis.results.nuisances import Nuisances
+from bayesnuis.results.paper.priors import deferred_priors
 from bayesnuis.results.paper.tabulated import deferred_tables
 from bayesnuis.results.refit import refittable
 from bayesnuis.storage.deferred import Deferred
@@ -185,6 +186,7 @@ def stepped_wedge(
         _randomised=deferred_cells(trial, choice.name != "none"),
         _by_duration=against_duration(weighting.trial, solution.reanalysed),
         _components=solution.components,
+        _priors=deferred_priors(models, solution.priors),
         seed=options.seed,
         correlation=weighting.names,
     )

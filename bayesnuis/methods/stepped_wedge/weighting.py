@@ -36,7 +36,7 @@ _DISAGREEMENT = 0.01  # the p-value of Hansen's J below which we warn
 class Solution:
     """``outcome`` is less any cross-fitted prediction. ``components`` are the variances that weighted it, if any.
 
-    ``solver`` gives the estimator of another outcome, under those same variances.
+    ``solver`` gives the estimator of another outcome, under those same variances. ``priors`` are their priors' scales.
     """
 
     weighting: "Weighting"
@@ -45,6 +45,7 @@ class Solution:
     solver: Callable[[np.ndarray], Estimator | Weighted]
     description: str
     components: dict[str, float] | None = None
+    priors: dict[str, float] | None = None
 
     def variance(self, name: str, progress: bool | str = False) -> Variance:
         weighting, correction = self.weighting, self.weighting.settle(name)
@@ -147,7 +148,8 @@ class ByVariances(Weighting):
         if "decay" in components:
             text += f" A cluster's effects correlate {variances.decay:.2f} one period apart."
         solver = partial(Weighted, self._model, variances=variances)
-        return Solution(self, outcome, solver(outcome), solver, text, components)
+        priors = {name: stretches.get(name, 1) * PRIOR_SCALES[name] for name in posterior.names}
+        return Solution(self, outcome, solver(outcome), solver, text, components, priors)
 
 
 class ByMoments(Weighting):

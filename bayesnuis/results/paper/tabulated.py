@@ -130,7 +130,7 @@ class Tabulated(ABC):
         return icc_table(self._part("_icc")(), read_level(level))
 
     def priors(self) -> pd.DataFrame:
-        """Every prior of the `Bayes` models, as used. They are in outcome SDs, or on the link's scale."""
+        """Every prior of the `Bayes` models and of a wedge's weights, as used: in outcome SDs, or on the link scale."""
         return self._part("_priors")().copy()
 
     def call(self) -> str:
@@ -200,6 +200,8 @@ class Tabulated(ABC):
         if self._priors is not None and len(priors := self.priors()):
             terms = priors.groupby(["nuisance", "on", "prior"], sort=False)["term"].agg(", ".join).reset_index()
             text = "In outcome SDs for a Gaussian model, and otherwise on the link's scale."
+            if (priors["on"] == "d").any():
+                text += " A cluster's effects at the trial's two ends correlate exp(-d²)."
             yield Section("Priors", text, terms.rename(columns={"term": "terms"}))
         if self._call is not None:
             yield Section("To run it again", code=self.call())

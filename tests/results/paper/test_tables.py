@@ -233,3 +233,16 @@ def test_every_analysis_has_them_all_and_keeps_them_when_saved(name, tmp_path):
     assert not any(
         advice in text for advice in ('="', "()", "usually", "Take a", "model SE", ";  ", " t distribution.")
     )
+
+
+def test_the_priors_of_a_wedges_weights_are_listed(tmp_path):
+    trial = bn.simulate.ordinary_wedge(12, 3, size=8, seed=1)
+    arguments = trial.arguments | {"correlation": "bayes", "folds": 2}
+    fit = bn.stepped_wedge(trial.data, **arguments, nuisance=bn.Bayes(scale={"cluster": 3}, formula="x1"))
+    priors = bn.load(fit.save(tmp_path / "fit", posteriors=False)).priors().query("nuisance == 'weights'")
+    assert priors.set_index("term")["prior"].to_dict() == {
+        "cluster": "HalfNormal(sigma=1.5)",
+        "cluster_period": "HalfNormal(sigma=0.5)",
+        "decay": "HalfNormal(sigma=0.5)",
+    }
+    assert bn.stepped_wedge(trial.data, **trial.arguments, nuisance="linear").priors().empty
