@@ -86,7 +86,7 @@ STUDIES = {
             for clusters in (24, 12)
         },
         QUICK["linear"],
-        600,
+        400,
     ),
     "everyday other designs": (
         {

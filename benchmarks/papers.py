@@ -70,7 +70,7 @@ LAGO = {
 STUDIES = {
     "qif noise-free 20": (partial(simulate.stepped_wedge, 20, noise=False), bn.stepped_wedge, 400),
     "qif noise-free 100": (partial(simulate.stepped_wedge, 100, noise=False), bn.stepped_wedge, 200),
-    "qif noisy": ({m: partial(simulate.stepped_wedge, m) for m in (12, 20, 30)}, bn.stepped_wedge, 400),
+    "qif noisy": ({m: partial(simulate.stepped_wedge, m) for m in (12, 20, 30)}, bn.stepped_wedge, 300),
     "working continuous": (
         {f"{name}, {m}": partial(simulate.stepped_wedge_robust, name, m) for name in ("A2", "B2") for m in (15, 30)},
         WORKING,

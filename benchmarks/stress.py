@@ -109,7 +109,7 @@ def badly_modelled(analysis, useless):
 STUDIES = {
     "stress wedge": (scenarios(wedge), WORKING | {"stepped_wedge": bn.stepped_wedge}, 200),
     "stress wedge models": (wedge, badly_modelled(bn.stepped_wedge, "z"), 200),
-    "stress pairwise": (scenarios(parallel), bn.pairwise, 400),
+    "stress pairwise": (scenarios(parallel), bn.pairwise, 200),
     "stress pairwise models": (parallel, badly_modelled(bn.pairwise, "z"), 200),
     "stress lago": (scenarios(staged), bn.lago, 500),
     "stress lago models": (partial(simulate.lago, Design(explained=0.5)), badly_modelled(bn.lago, "I(w1 > 2)"), 200),
