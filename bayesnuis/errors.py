@@ -4,6 +4,8 @@ import difflib
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 
+import numpy as np
+
 
 class BayesnuisError(Exception):
     """Base of every error that bayesnuis raises."""
@@ -33,6 +35,11 @@ def plain(value: object) -> str:
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     return value if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
+
+
+def capitalised(text: str) -> str:
+    """Unlike str.capitalize, it leaves the rest, which may hold the user's labels, as it is."""
+    return text[:1].upper() + text[1:]
 
 
 def roughly(value: float) -> str:
@@ -66,6 +73,17 @@ def choose(argument: str, value: object, options: Sequence[str]) -> str:
         f"{argument}={show(value)} is not available.{suggestion(value, options)} "
         f"Choose from {listing(options, most=len(options))}."
     )
+
+
+def flag(argument: str, value: object) -> bool:
+    """Return ``value`` if it is True or False, and refuse it otherwise."""
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"{argument}={show(value)} is not available. Choose from True, False.")
+    return bool(value)
+
+
+def saved_before(part: str) -> DataError:
+    return DataError(f"This result was saved before it had {part}. Run the analysis again.")
 
 
 def whole_number(argument: str, value: object, least: int) -> int:

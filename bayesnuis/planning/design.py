@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesnuis.errors import DataError, choose, counted, listing, plain, show, whole_number
+from bayesnuis.errors import DataError, choose, counted, flag, listing, plain, show, whole_number
 from bayesnuis.methods import ANALYSES
 from bayesnuis.planning.assumptions import read_assumptions
 from bayesnuis.planning.drawing import draw_trial
@@ -48,8 +48,7 @@ class Design:
 
         The first arm is the control. With ``baseline``, every cluster is also observed once before treatment.
         """
-        if not isinstance(baseline, bool | np.bool_):
-            raise DataError(f"baseline={show(baseline)} is not available. Choose from True, False.")
+        flag("baseline", baseline)
         labels = read_arms(arms)
         patterns = np.zeros((len(labels), 1 + baseline))
         patterns[1:, -1] = 1

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayesnuis.errors import DataError, listing, plain, show, suggestion
+from bayesnuis.errors import DataError, capitalised, listing, plain, show, suggestion
 from bayesnuis.notes import quietly
 from bayesnuis.results.numbers import NUMBER_COLUMNS, read_level
 from bayesnuis.results.report import Advice, Report, Section
@@ -167,4 +167,4 @@ def _row_names(name: Hashable, rows: pd.DataFrame) -> list[str]:
 
 
 def _words(measure: str) -> str:
-    return measure[:1].upper() + measure[1:].replace("_", " ")
+    return capitalised(measure.replace("_", " "))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, plain, show
+from bayesnuis.errors import DataError, flag, plain
 from bayesnuis.notes import Notes, quietly
 from bayesnuis.nuisance.sampling.predictive import add_groups
 from bayesnuis.results import sampler_check as checking, sections
@@ -217,9 +217,7 @@ class Result(Tabulated):
         posteriors : bool
             They are most of the file's size.
         """
-        for name, flag in (("rows", rows), ("posteriors", posteriors)):
-            if not isinstance(flag, bool | np.bool_):
-                raise DataError(f"{name}={show(flag)} is not available. Choose from True, False.")
+        rows, posteriors = flag("rows", rows), flag("posteriors", posteriors)
         with quietly():
             return write_whole(
                 path, lambda aside: write_record(self._to_save(rows, posteriors), aside), self._source_file()

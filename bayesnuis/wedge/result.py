@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, choose, counted, show
+from bayesnuis.errors import DataError, capitalised, choose, counted, saved_before, show
 from bayesnuis.notes import Notes
 from bayesnuis.results.numbers import read_level, with_term
 from bayesnuis.results.paper.effects import Effects, ratios_of
@@ -92,7 +92,7 @@ class WedgeResult(RandomisedResult):
             value for each pair is then returned, with limits by the delta method.
         """
         if self._means is None:
-            raise DataError("This result was saved before it had means. Run the analysis again.")
+            raise saved_before("means")
         if compare is None:
             return self._means(self.correction).table(read_level(level))
         if not callable(compare):
@@ -303,7 +303,7 @@ class WedgeResult(RandomisedResult):
 
     def _summary(self, level: float) -> Summary:
         wedge, tidy = self._wedge, self.tidy(level)
-        table = format_estimates([*map(_capitalised, wedge.names), "Average"], tidy, level)
+        table = format_estimates([*map(capitalised, wedge.names), "Average"], tidy, level)
         measure = ("the odds of " if self.scale == "odds_ratio" else "mean ") + wedge.outcome_name
         operation, averaged, verb = _DIFFERENCE_WORDS if self.scale == "difference" else _RATIO_WORDS
 
@@ -316,7 +316,7 @@ class WedgeResult(RandomisedResult):
 
         comparison = f"when treated ({wedge.arms[0]}) {operation} untreated ({wedge.arms[1]})"
         facts = {
-            "Estimand": f"{_capitalised(measure)} {comparison}, {_STRUCTURES[wedge.effect]}. {self._weighting}",
+            "Estimand": f"{capitalised(measure)} {comparison}, {_STRUCTURES[wedge.effect]}. {self._weighting}",
             **wedge.facts,
             **self._method,
             **self._checks(level),
@@ -324,8 +324,3 @@ class WedgeResult(RandomisedResult):
         }
         title = f"Stepped-wedge trial: effect of {wedge.treatment_name} on {wedge.outcome_name}"
         return Summary(title, facts, table if several else table[:1], reading + ".", self.notes)
-
-
-def _capitalised(text: str) -> str:
-    """Unlike str.capitalize, it leaves the user's labels as they are."""
-    return text[0].upper() + text[1:]

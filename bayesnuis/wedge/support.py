@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from bayesnuis.errors import DataError, choose, listing, show
+from bayesnuis.errors import DataError, capitalised, choose, listing, show
 from bayesnuis.notes import Notes
 from bayesnuis.results.randomisation import EXACT
 from bayesnuis.wedge.table import Trial
@@ -81,7 +81,7 @@ class Support:
     def _statement(self) -> str:
         effects, labels = self.trial.name_effects(self.fragile), self.trial.cluster.labels[list(self.sole)]
         verb = "each rest" if len(self.fragile) > 1 else "rests"
-        return f"{effects[0].upper()}{effects[1:]} {verb} on one cluster ({listing(labels, most=5)})"
+        return f"{capitalised(effects)} {verb} on one cluster ({listing(labels, most=5)})"
 
 
 def affordable_corrections(jackknife: bool) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayesnuis.errors import plain
+from bayesnuis.errors import capitalised, plain
 from bayesnuis.methods.cluster_trial.estimates import RATIOS
 from bayesnuis.methods.cluster_trial.timeline import TimeToEvent
 from bayesnuis.results.figures import (
@@ -107,5 +107,5 @@ def _clusters(axes: Axes, clusters: pd.DataFrame, means: pd.DataFrame, names: Ma
         axes.hlines(places, means["conf_low"], means["conf_high"], color=ORANGE)
         axes.plot(means["estimate"], places, "D", color=ORANGE, markersize=5, label="The arm's estimate")
     axes.set_yticks(range(len(arms)), [literal(textwrap.fill(plain(arm), 20)) for arm in arms])
-    measure = names["measure"][0].upper() + names["measure"][1:]
+    measure = capitalised(names["measure"])
     axes.set(xlabel=literal(measure), ylabel=literal(names["treatment"]), ylim=(len(arms) - 0.5, -0.5))

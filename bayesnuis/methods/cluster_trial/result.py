@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import BayesnuisError, DataError, choose, plain, show
+from bayesnuis.errors import BayesnuisError, DataError, choose, flag, plain, show
 from bayesnuis.methods.cluster_trial.estimates import RATIOS
 from bayesnuis.methods.cluster_trial.joint_tests import joint_tests
 from bayesnuis.methods.cluster_trial.losses import TrialLosses
@@ -81,9 +81,7 @@ class ClusterTrialResult(RandomisedResult):
         risks it is the ratio of the cause's own hazards, and need not point the same way as the risks.
         """
         in_time = self._time_to_event()
-        if adjusted is not None and not isinstance(adjusted, bool | np.bool_):
-            raise DataError(f"adjusted={show(adjusted)} is not available. Choose from True, False.")
-        adjusted = in_time.adjusted if adjusted is None else bool(adjusted)
+        adjusted = in_time.adjusted if adjusted is None else flag("adjusted", adjusted)
         keys, logs = in_time.hazard_ratios(f"{self.correction}/{'adjusted' if adjusted else 'unadjusted'}")
         table = number_columns(logs.exponentiated(np.ones(len(keys), dtype=bool)), read_level(level), "log")
         assumes = f"proportional {'cause-specific ' * in_time.competing}hazards"

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from bayesnuis.errors import choose
+from bayesnuis.errors import choose, flag
 from bayesnuis.methods.interference import checks, two_stage
 from bayesnuis.methods.interference.estimates import POLICY_CORRECTIONS, PolicyEstimates, policy_rows
 from bayesnuis.methods.interference.facts import design_facts, method_facts, sample
@@ -131,7 +131,7 @@ def interference(
     """
     notes, options = Notes(), Options.read(folds, repeats, seed, n_jobs, progress)
     choose("small_sample", small_sample, POLICY_CORRECTIONS)
-    checks.check_settings(bounded)
+    bounded = flag("bounded", bounded)
     frame, floor = as_frame(data), read_floor(censoring_floor)
     response = Response(outcome=outcome, time=time, event=event, times=times, cause=cause, censored=censored)
     if saturation is not None:
@@ -167,7 +167,7 @@ def interference(
         warn_of_censoring(cohort.events, fitted["censoring"], sums.floored, censoring_floor, notes)
 
     usual = "jackknife" if drawn is None else "kauermann_carroll"
-    estimates = PolicyEstimates(rows, sums.parts, bool(bounded), cohort.binary, cohort.failed is not None, usual)
+    estimates = PolicyEstimates(rows, sums.parts, bounded, cohort.binary, cohort.failed is not None, usual)
     return InterferenceResult(
         _variance=estimates.variance(small_sample),
         _revary=Deferred(estimates.variance),
@@ -179,6 +179,6 @@ def interference(
         _described=deferred_tables(partial(sample, cohort)),
         _icc=deferred_components(partial(sample, cohort)),
         _names=(cohort.treatment_name, cohort.outcome_name, str(event)),
-        _facts=design_facts(cohort, families) | method_facts(cohort, fitted, options, bool(bounded)),
+        _facts=design_facts(cohort, families) | method_facts(cohort, fitted, options, bounded),
         seed=options.seed,
     )

@@ -110,13 +110,12 @@ def warn_of_close_policies(cohort: Cohort, rows: pd.DataFrame, sums: Sums, notes
     distinct = gap.any(axis=0) & own.any(axis=0) & reference.any(axis=0)
     few = distinct & (telling < _LEAST_TELLING)
     if few.any():
+        padding = _PADDING if (effects["policy"][few] == "tpb").any() else ""
         notes.warn(
             f"The data can hardly tell {_name(effects[few])} from its reference: effectively {telling[few].min():.1f} "
             f"of {len(weight):,} clusters have treatments that are likelier under one of the two. Its overall and "
             "spillover effects then rest on the outcome model, and their intervals may be far too narrow. Choose a "
-            "value and a reference with several clusters' shares treated between them."
-            + _PADDING
-            * bool((effects["policy"][few] == "tpb").any())
+            f"value and a reference with several clusters' shares treated between them.{padding}"
         )
     if cohort.binary:
         _warn_of_few_telling_events(cohort, effects[distinct & ~few], gap[:, distinct & ~few], notes)
@@ -194,11 +193,6 @@ def _too_even(spread: np.ndarray) -> float | None:
 def _name(rows: pd.DataFrame) -> str:
     groups = rows.groupby("policy", sort=False)["parameter"]
     return " and ".join(f"the policy {show(name)} at {listing(values.unique().tolist())}" for name, values in groups)
-
-
-def check_settings(bounded: object) -> None:
-    if not isinstance(bounded, bool | np.bool_):
-        raise DataError(f"bounded={show(bounded)} is not available. Choose from True, False.")
 
 
 def try_own_policies(cohort: Cohort, families: Sequence[Family], notes: Notes) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, choose, listing, plain, show
+from bayesnuis.errors import DataError, choose, listing, plain, saved_before, show
 from bayesnuis.methods.interference.estimates import KEYS, TERMS, PolicyEstimates
 from bayesnuis.results.nuisances import Nuisances
 from bayesnuis.results.numbers import number_columns, read_level, with_term
@@ -109,29 +109,30 @@ class InterferenceResult(Result):
             raise DataError(f"There are no rows for {listing(np.atleast_1d(terms))}. List a second policy value.")
         if against == "auto":
             against = "time" if table["time"].nunique() > table.groupby("policy")["parameter"].nunique().max() else ""
-        measure = "Risk" if self._estimates.censored else f"Mean {self._names[1]}"
-        bands = f"{100 * level:g}% {'uniform bands' if simultaneous else 'pointwise intervals'}"
         rows = self._estimates.rows
         moved = rows.groupby(["policy", "parameter"])["term"].agg(lambda own: "overall" in set(own))
-        return plots.curves(
-            table, dict(moved.index[~moved].tolist()), against or "parameter", measure, self._names[1], bands
-        )
+        references = dict(moved.index[~moved].tolist())
+        return plots.curves(table, references, against or "parameter", *self._plot_labels(level, simultaneous))
 
     def plot_risks(self, level: float = 0.95, simultaneous: bool | str = True) -> "Figure":
         """The risks if treated and if untreated together, against each policy's parameter, in a panel for each time."""
         from bayesnuis.methods.interference import plots
 
-        measure = "Risk" if self._estimates.censored else f"Mean {self._names[1]}"
-        bands = f"{100 * level:g}% {'uniform bands' if simultaneous else 'pointwise intervals'}"
-        return plots.risks(self.tidy(level, simultaneous), measure, self._names[1], bands)
+        return plots.risks(self.tidy(level, simultaneous), *self._plot_labels(level, simultaneous))
 
     def plot_design(self) -> "Figure":
         """The clusters' sizes and their shares treated, which say where a policy has data to stand on."""
         from bayesnuis.methods.interference import plots
 
         if self._clusters is None:
-            raise DataError("This result was saved before it had its clusters' sizes. Run the analysis again.")
+            raise saved_before("its clusters' sizes")
         return plots.design(self._clusters, self._names[0])
+
+    def _plot_labels(self, level: float, simultaneous: bool | str) -> tuple[str, str, str]:
+        """The names of the measure, the time and the limits."""
+        measure = "Risk" if self._estimates.censored else f"Mean {self._names[1]}"
+        bands = f"{100 * level:g}% {'uniform bands' if simultaneous else 'pointwise intervals'}"
+        return measure, self._names[1], bands
 
     def _reopened(self) -> Self:
         """Any correction follows from the contributions."""

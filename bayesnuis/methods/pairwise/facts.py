@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import plain
+from bayesnuis.errors import capitalised, plain
 from bayesnuis.methods.pairwise.table import ParallelTrial
 from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.crossfit import CrossFit
@@ -25,7 +25,7 @@ def design_facts(trial: ParallelTrial, subsamples: int, choice: Choice) -> dict[
     if isinstance(trial.contrast.node, Difference):
         words = trial.contrast.words
         estimand = (
-            f"{words[0].upper()}{words[1:]}, treated ({on}) minus control ({off}). Cluster weighting counts each "
+            f"{capitalised(words)}, treated ({on}) minus control ({off}). Cluster weighting counts each "
             "cluster equally, and individual weighting each person."
         )
     design = (

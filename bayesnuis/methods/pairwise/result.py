@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, choose
+from bayesnuis.errors import DataError, choose, saved_before
 from bayesnuis.results.numbers import number_columns
 from bayesnuis.results.paper.effects import Effects
 from bayesnuis.results.randomised import RandomisedResult
@@ -66,7 +66,7 @@ class PairwiseResult(RandomisedResult):
         that this outcome ties on its own. The limits and p-values take no account of the several looks.
         """
         if self._ties is None or self._shorter is None:
-            raise DataError("This result was saved before it had effects by level. Run the analysis again.")
+            raise saved_before("effects by level")
         ties = self._ties()
         fits = [*(replace(self, _variance=own) for own in self._shorter(self.correction)), self]
         table = pd.concat(

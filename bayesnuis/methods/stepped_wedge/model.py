@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import DataError, show
+from bayesnuis.errors import flag
 from bayesnuis.notes import Notes
 from bayesnuis.nuisance.choice import Choice
 from bayesnuis.nuisance.crossfit import CrossFit
@@ -80,9 +80,7 @@ _LAYOUT = Layout(
 
 def with_cluster_means(trial: Trial, wanted: object) -> Trial:
     """Of the covariates that vary within a cluster, over the people of all its periods."""
-    if not isinstance(wanted, bool | np.bool_):
-        raise DataError(f"cluster_means={show(wanted)} is not available. Choose from True, False.")
-    if not wanted:
+    if not flag("cluster_means", wanted):
         return trial
     design, covariates = trial.design, trial.covariates
     means = covariates.cluster_means(design.cluster, design.weighted(np.ones(len(design.cluster))))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesnuis.errors import BayesnuisError, DataError
+from bayesnuis.errors import BayesnuisError, saved_before
 from bayesnuis.notes import Notes
 from bayesnuis.results.numbers import read_level
 from bayesnuis.results.paper import describe, effects, flow
@@ -139,7 +139,7 @@ class Tabulated(ABC):
 
     def _part(self, name: str) -> Any:
         if (part := getattr(self, name)) is None:
-            raise DataError(f"This result was saved before it had its {_PARTS[name]}. Run the analysis again.")
+            raise saved_before(f"its {_PARTS[name]}")
         return part
 
     def _effect_numbers(self, level: float) -> tuple[pd.DataFrame, str]:
