@@ -70,10 +70,10 @@ def exact_test(trial):
     return test.assign(term="test", truth=0.0, std_error=0.0)
 
 
-STUDIES = {f"planning {name}": power_study(name, {"baseline": 600, "wedge": 600}.get(name, 1000)) for name in DESIGNS}
+STUDIES = {f"planning {name}": power_study(name, {"baseline": 300, "wedge": 600}.get(name, 1000)) for name in DESIGNS}
 STUDIES["planning covariates"] = (
     {clusters: promised(DESIGNS["parallel"](clusters), r2=0.5) for clusters in (12, 24)},
     partial(recommended, analysis=bn.cluster_trial, term="difference"),
-    1000,
+    400,
 )
 STUDIES["planning tests"] = ({kind: partial(constrained, kind) for kind in ("parallel", "wedge")}, exact_test, 1000)

@@ -121,7 +121,7 @@ STUDIES = {
         {"bayes": LINEAR, "qif": QIF, "mixed": mixed, "ignored": partial(LINEAR, stratified=False)},
         300,
     ),
-    "wedges precision": ({n: partial(bn.simulate.ordinary_wedge, n, 4) for n in (12, 24, 60)}, averages, 400),
+    "wedges precision": ({n: partial(bn.simulate.ordinary_wedge, n, 4) for n in (12, 24, 60)}, averages, 1200),
     "wedges qif": (
         {clusters: trial(clusters) for clusters in (12, 18, 36, 100, 200)},
         {"bayes": LINEAR, "qif": QIF, "mixed": mixed},
