@@ -8,7 +8,7 @@ The posterior is integrated by adaptive importance sampling (Cornuet et al. 2012
 seed is involved.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
 
 import numpy as np
@@ -49,6 +49,10 @@ class Components:
     def quantiles(self, values: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         order = np.argsort(values)
         return np.interp(probabilities, np.cumsum(self.weights[order]) - self.weights[order] / 2, values[order])
+
+
+def prior_scales(names: Sequence[str], stretches: Mapping[str, float]) -> dict[str, float]:
+    return {name: stretches.get(name, 1) * PRIOR_SCALES[name] for name in names}
 
 
 def fit_components(
@@ -136,7 +140,7 @@ class _Posterior:
         self._products = Products(model, residual / np.sqrt(self._unit), scatter / self._unit)
         self._freedom = max(self._people - model.size, 1)
         self._span = max(np.ptp(design.steps), 1)
-        self._priors = np.array([stretches.get(name, 1) * PRIOR_SCALES[name] for name in self.names])
+        self._priors = np.array(list(prior_scales(self.names, stretches).values()))
         self._is_variance = np.array([name != "decay" for name in self.names], dtype=bool)
 
     def at(self, point: np.ndarray) -> tuple[float, Variances]:

@@ -104,12 +104,12 @@ def _line(axes: Axes, rows: pd.DataFrame, against: str, colour: object, label: s
     """One of a panel's ``lines``: with a band, or with bars that stand beside the other lines'."""
     x, low, high = (rows[name].infer_objects().to_numpy() for name in (against, "conf_low", "conf_high"))
     named = x.dtype.kind not in "iuf"  # named saturations and tuples have nothing between them
-    marker, banded = MARKERS[place % len(MARKERS)] if named or len(x) < 15 else "", len(x) > 2 and not named
+    marker = MARKERS[place % len(MARKERS)] if named or len(x) < 15 else ""
     if named:
         x = np.array([literal(plain(value)) for value in x])
     style: dict = {"linestyle": "" if named else "-", "marker": marker, "markersize": 4}
     (line,) = axes.plot(x, rows["estimate"], color=colour, label=label, **style)
-    if banded:
+    if len(x) > 2 and not named:
         axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
         return
     inches = 0.07 * (place - (lines - 1) / 2)

@@ -26,7 +26,7 @@ from estimators.stepped_wedge.estimate import Estimator
 from estimators.stepped_wedge.means import means_equation
 from estimators.stepped_wedge.moments import CLUSTERS_PER_MOMENT
 from estimators.stepped_wedge.weighted import Weighted
-from estimators.wedge.components import PRIOR_SCALES, fit_components
+from estimators.wedge.components import PRIOR_SCALES, fit_components, prior_scales
 
 _DRAWS = 128
 _DISAGREEMENT = 0.01  # the p-value of Hansen's J below which we warn
@@ -148,7 +148,7 @@ class ByVariances(Weighting):
         if "decay" in components:
             text += f" A cluster's effects correlate {variances.decay:.2f} one period apart."
         solver = partial(Weighted, self._model, variances=variances)
-        priors = {name: stretches.get(name, 1) * PRIOR_SCALES[name] for name in posterior.names}
+        priors = prior_scales(posterior.names, stretches)
         return Solution(self, outcome, solver(outcome), solver, text, components, priors)
 
 
